@@ -1,0 +1,5 @@
+//! A node's TOML file, which both programs read.
+
+mod model;
+
+pub use model::*;
