@@ -1,1 +1,3 @@
 //! The forwarder.
+
+pub mod host;

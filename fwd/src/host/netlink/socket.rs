@@ -1,0 +1,140 @@
+//! Netlink sockets: one that asks and waits for the answer, and one that hears notifications.
+//!
+//! rtnetlink's own connection is not used: it queues notifications without bound and drops those about nexthop
+//! objects. Asking can block, because the kernel has answered by the time `send` returns.
+
+use std::cell::Cell;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+
+use rtnetlink::packet_core::{
+    Emitable, NLM_F_ACK, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::sys::{Socket, SocketAddr};
+
+use super::decode::{self, Event};
+
+const HEADER: usize = 16;
+/// The kernel fills at most 32 KiB of a dump at a time.
+const DATAGRAM: usize = 32 << 10;
+/// Room for some thousands of notifications.
+const BACKLOG: usize = 8 << 20;
+const RTNLGRP_NEXTHOP: u32 = 32;
+
+pub type Message<'a> = NetlinkBuffer<&'a [u8]>;
+
+/// A socket for requests.
+pub struct Netlink {
+    socket: Socket,
+    sequence: Cell<u32>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        let socket = Socket::new(NETLINK_ROUTE)?;
+        socket.connect(&SocketAddr::new(0, 0))?;
+        // Makes the kernel filter dumps by what the request names.
+        socket.set_netlink_get_strict_chk(true)?;
+        Ok(Self { socket, sequence: Cell::new(0) })
+    }
+
+    /// Sends a request and passes on each reply. Returns false if a dump was disturbed and may have gaps.
+    pub(super) fn ask(
+        &self,
+        kind: u16,
+        flags: u16,
+        body: &impl Emitable,
+        mut reply: impl FnMut(&Message),
+    ) -> io::Result<bool> {
+        let sequence = self.sequence.get().wrapping_add(1);
+        self.sequence.set(sequence);
+        let mut request = NetlinkBuffer::new(vec![0; HEADER + body.buffer_len()]);
+        request.set_length((HEADER + body.buffer_len()) as u32);
+        request.set_message_type(kind);
+        request.set_flags(NLM_F_REQUEST | NLM_F_ACK | flags);
+        request.set_sequence_number(sequence);
+        let mut request = request.into_inner();
+        body.emit(&mut request[HEADER..]);
+        self.socket.send(&request, 0)?;
+
+        let mut datagram = Vec::with_capacity(DATAGRAM);
+        let mut consistent = true;
+        loop {
+            receive(&self.socket, &mut datagram)?;
+            for message in messages(&datagram).filter(|message| message.sequence_number() == sequence) {
+                consistent &= message.flags() & NLM_F_DUMP_INTR == 0;
+                if !matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                    reply(&message);
+                    continue;
+                }
+                return match message.payload().first_chunk().map(|code| i32::from_ne_bytes(*code)) {
+                    Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+                    _ => Ok(consistent),
+                };
+            }
+        }
+    }
+}
+
+/// A non-blocking socket that hears of every change that bears on routes and neighbours.
+pub struct Subscription {
+    socket: Socket,
+    datagram: Vec<u8>,
+}
+
+impl Subscription {
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        let routes = libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
+        let groups = routes | libc::RTMGRP_LINK | libc::RTMGRP_NEIGH | libc::RTMGRP_IPV4_IFADDR;
+        socket.bind(&SocketAddr::new(0, groups as u32))?;
+        socket.add_membership(RTNLGRP_NEXTHOP)?;
+        socket.set_non_blocking(true)?;
+        // Going past `rmem_max` is not allowed in a user namespace.
+        if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BACKLOG).is_err() {
+            rustix::net::sockopt::set_socket_recv_buffer_size(&socket, BACKLOG)?;
+        }
+        Ok(Self { socket, datagram: Vec::with_capacity(DATAGRAM) })
+    }
+
+    /// Passes on the events of one datagram. Returns false if none was waiting.
+    pub fn receive(&mut self, mut each: impl FnMut(Event)) -> io::Result<bool> {
+        match receive(&self.socket, &mut self.datagram) {
+            Ok(()) => messages(&self.datagram).filter_map(|message| decode::event(&message)).for_each(each),
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => each(Event::Overflow),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    /// Throws away what is waiting, ahead of a dump. The kernel reports no second overflow until the socket is empty.
+    pub fn discard(&mut self) {
+        while receive(&self.socket, &mut self.datagram).err().is_none_or(|e| e.raw_os_error() == Some(libc::ENOBUFS)) {}
+    }
+}
+
+impl AsRawFd for Subscription {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+fn receive(socket: &Socket, datagram: &mut Vec<u8>) -> io::Result<()> {
+    loop {
+        datagram.clear();
+        match socket.recv(datagram, 0) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            outcome => return outcome.map(drop),
+        }
+    }
+}
+
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        datagram = datagram.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}
