@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// An edge's or a gateway's ID. It has the form of an address, but nothing need be routed to it.
 pub type NodeId = IpAddr;
@@ -52,6 +53,29 @@ impl fmt::Display for MacAddr {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [a, b, c, d, e, f] = self.0;
         write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
+    }
+}
+
+/// Text that is not a [`MacAddr`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a MAC address (write it like \"02:00:5e:10:00:01\")")]
+pub struct BadMacAddr;
+
+impl FromStr for MacAddr {
+    type Err = BadMacAddr;
+
+    /// Reads `02:00:5e:10:00:01`, `02-00-5E-10-00-01`, `0200.5e10.0001` or `02005e100001`.
+    fn from_str(text: &str) -> Result<Self, BadMacAddr> {
+        let groups: Vec<&str> = text.split([':', '-', '.']).collect();
+        let digits: String = match groups.len() {
+            // BSD's tools leave out an octet's leading zero.
+            6 if groups.iter().all(|group| matches!(group.len(), 1 | 2)) => {
+                groups.iter().map(|group| format!("{group:0>2}")).collect()
+            }
+            count @ 1..=3 if groups.iter().all(|group| group.len() == 12 / count) => groups.concat(),
+            _ => return Err(BadMacAddr),
+        };
+        hex::FromHex::from_hex(digits).map(Self).map_err(|_| BadMacAddr)
     }
 }
 
@@ -107,3 +131,49 @@ impl fmt::Display for RouteTarget {
         }
     }
 }
+
+/// Text that is not a [`RouteTarget`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a Route Target (write it like \"65000:7\" or \"192.0.2.1:7\"; at most one half may exceed 65535)")]
+pub struct BadRouteTarget;
+
+impl FromStr for RouteTarget {
+    type Err = BadRouteTarget;
+
+    /// Reads `ASN:NUMBER` or `ADDRESS:NUMBER`, with or without `target:` or `rt:` in front.
+    fn from_str(text: &str) -> Result<Self, BadRouteTarget> {
+        let text = text.to_ascii_lowercase();
+        let bare = ["target:", "rt:"].iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(&text);
+        let read = |(global, local): (&str, &str)| match global.parse() {
+            Ok(address) => Some(Self::from_address(address, local.parse().ok()?)),
+            Err(_) => Self::from_asn(parse_asn(global)?, local.parse().ok()?),
+        };
+        bare.split_once(':').and_then(read).ok_or(BadRouteTarget)
+    }
+}
+
+/// Reads an AS number in either notation of RFC 5396: `65546` or `1.10`.
+pub(crate) fn parse_asn(text: &str) -> Option<u32> {
+    match text.split_once('.') {
+        Some((high, low)) => Some(u32::from(high.parse::<u16>().ok()?) << 16 | u32::from(low.parse::<u16>().ok()?)),
+        None => text.parse().ok(),
+    }
+}
+
+macro_rules! serde_as_text {
+    ($($name:ty),*) => {$(
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+            }
+        }
+    )*};
+}
+
+serde_as_text!(MacAddr, RouteTarget);

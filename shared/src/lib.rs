@@ -1,7 +1,14 @@
 //! What `stitch-fwd` and `stitch-bgp` have in common. It knows nothing of DPDK or of BGP messages.
 
 pub mod auth;
+pub mod cli;
 pub mod config;
+pub mod control;
 pub mod id;
+pub mod metrics;
+pub mod ring;
+mod serve;
+mod socket;
 pub mod state;
+pub mod table;
 pub mod units;

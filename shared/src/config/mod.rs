@@ -1,5 +1,74 @@
 //! A node's TOML file, which both programs read.
+//!
+//! `file` turns octets into text, `section` walks the TOML and knows where each thing stands, `value` reads one value,
+//! and `sections/` has a file for each part of the [`Config`]. To add a key, give it a field in `model`, and name and
+//! read it in its section's file.
 
+mod error;
+mod file;
 mod model;
+mod section;
+mod sections;
+mod value;
+mod warnings;
 
+use std::path::{Path, PathBuf};
+
+use toml::de::DeTable;
+
+pub use error::Error;
+use error::Problem;
 pub use model::*;
+
+/// The largest config file, in octets.
+pub const MAX_SIZE: usize = 64 << 20;
+/// Where the sockets are, unless `run-dir` says otherwise.
+pub const DEFAULT_RUN_DIR: &str = "/run/stitch";
+
+impl Config {
+    /// Reads and checks the file at `path`, and the key files that it names.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::parse(&read(path)?, path)
+    }
+
+    /// Checks `bytes` as if they were the file at `path`, which is named in errors and anchors relative paths.
+    pub fn parse(bytes: &[u8], path: &Path) -> Result<Self, Error> {
+        let text = decode(bytes, path)?;
+        DeTable::parse(&text)
+            .map_err(|error| Problem::syntax(&error, &text))
+            .and_then(|root| sections::read(root.get_ref(), &directory(path)))
+            .map_err(|problem| problem.locate(path, &text))
+    }
+}
+
+/// The `run-dir` of the file at `path`, whatever else is wrong with it.
+pub(crate) fn run_dir(path: &Path) -> Result<PathBuf, Error> {
+    let bytes = read(path)?;
+    let text = decode(&bytes, path)?;
+    // Only the lines that could set it are parsed, so that faults elsewhere do not count.
+    let lines = text.lines().map(str::trim_start).filter(|line| !line.starts_with('#'));
+    let mut mentions = lines.filter(|line| ["run-dir", "run_dir", "rundir"].iter().any(|key| line.contains(key)));
+    let found = match (mentions.next(), mentions.next()) {
+        (None, _) if text.contains("node") => Some(DEFAULT_RUN_DIR.into()),
+        (Some(line), None) => DeTable::parse(line)
+            .ok()
+            .and_then(|table| value::path(&directory(path))(table.get_ref().get("run-dir")?.get_ref()).ok()),
+        _ => None,
+    };
+    // A guess could reach another instance, so in any doubt the whole file must be right.
+    found.map_or_else(|| Ok(Config::parse(&bytes, path)?.node.run_dir), Ok)
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    file::read(path, MAX_SIZE).map_err(|cause| Error::in_file(path, &cause))
+}
+
+fn decode(bytes: &[u8], path: &Path) -> Result<String, Error> {
+    file::decode(bytes, MAX_SIZE).map_err(|cause| Error::in_file(path, &cause))
+}
+
+/// What paths in the file at `path` are relative to.
+fn directory(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    path.parent().map(Path::to_owned).unwrap_or_default()
+}

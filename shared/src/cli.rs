@@ -1,0 +1,122 @@
+//! What the two command lines share: finding a running program, logging, printing and exiting.
+
+use std::env;
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde::Serialize;
+use tracing::level_filters::LevelFilter;
+
+use crate::config;
+
+// Which running program a command talks to. A doc comment here would replace the command's own help.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[allow(missing_docs)]
+pub struct Target {
+    /// The running program's config file, which names its run directory
+    #[arg(long, short, value_name = "FILE", conflicts_with = "run_dir")]
+    pub config: Option<PathBuf>,
+    /// The directory of the running program's sockets [default: /run/stitch]
+    #[arg(long, value_name = "DIR")]
+    pub run_dir: Option<PathBuf>,
+}
+
+impl Target {
+    /// Where the sockets are. Only `run-dir` is read from a config file, so the rest of it may be broken.
+    pub fn run_dir(&self) -> Result<PathBuf, config::Error> {
+        match (&self.run_dir, &self.config) {
+            (Some(run_dir), _) => Ok(run_dir.clone()),
+            (None, Some(file)) => config::run_dir(file),
+            (None, None) => Ok(config::DEFAULT_RUN_DIR.into()),
+        }
+    }
+}
+
+/// Logs to standard error, at the level that `STITCH_LOG` names or else at `info`.
+pub fn init_logging() {
+    let setting = env::var("STITCH_LOG").ok().filter(|text| !text.trim().is_empty());
+    let level = setting.as_ref().map_or(Ok(LevelFilter::INFO), |text| text.trim().parse());
+    let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    // A second call changes nothing.
+    let _ = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(*level.as_ref().unwrap_or(&LevelFilter::INFO))
+        .with_ansi(colour)
+        .with_target(false)
+        // Its complaint about a closed standard error would go to standard error, and panic.
+        .log_internal_errors(false)
+        .try_init();
+    if let (Err(_), Some(text)) = (level, setting) {
+        tracing::warn!("STITCH_LOG: {text:?} is not a level (use off, error, warn, info, debug or trace)");
+    }
+}
+
+/// Ends `main`: prints any error with its causes. A reader that closed the pipe has seen enough, which is no error.
+pub fn exit(result: Result<(), anyhow::Error>) -> ExitCode {
+    match result.err().as_ref().and_then(describe) {
+        None => ExitCode::SUCCESS,
+        Some(text) => {
+            let _ = writeln!(io::stderr(), "error: {text}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn describe(error: &anyhow::Error) -> Option<String> {
+    let mut text = String::new();
+    for cause in error.chain() {
+        if cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+            return None;
+        }
+        // Some errors both quote their cause and return it as their source.
+        let cause = cause.to_string();
+        if text.is_empty() {
+            text = cause;
+        } else if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    Some(text)
+}
+
+/// Writes indented JSON and a newline to standard output.
+pub fn print_json(value: &impl Serialize) -> io::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    serde_json::to_writer_pretty(&mut out, value)?;
+    writeln!(out)?;
+    out.flush()
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Show {
+        #[command(flatten)]
+        target: Target,
+    }
+
+    #[test]
+    fn a_target_is_a_file_or_a_directory() {
+        let run_dir = |args: &[&str]| Show::try_parse_from(args).map(|show| show.target.run_dir().unwrap());
+        assert_eq!(run_dir(&["show"]).unwrap(), PathBuf::from("/run/stitch"));
+        assert_eq!(run_dir(&["show", "--run-dir", "lab"]).unwrap(), PathBuf::from("lab"));
+        assert!(run_dir(&["show", "--run-dir", "lab", "--config", "a.toml"]).is_err());
+    }
+
+    #[test]
+    fn each_cause_is_said_once() {
+        let error = anyhow::anyhow!("disk full").context("out.pcap: disk full").context("cannot replay");
+        assert_eq!(describe(&error).unwrap(), "cannot replay: out.pcap: disk full");
+    }
+
+    #[test]
+    fn a_closed_pipe_is_no_error() {
+        let error = anyhow::Error::from(io::Error::from(ErrorKind::BrokenPipe)).context("cannot print");
+        assert_eq!(describe(&error), None);
+    }
+}

@@ -1,0 +1,84 @@
+//! `auth = { ... }` and key files. No message here shows any part of a key.
+
+use std::path::Path;
+
+use toml::de::DeValue;
+
+use crate::auth::{Auth, Hash, Keys, MacLength, Secret};
+use crate::config::error::{Problem, could_be_key, is_key_separator, quote};
+use crate::config::file;
+use crate::config::section::{Schema, Section};
+use crate::config::value::{self, choice};
+
+pub const AUTH: Schema = Schema {
+    form: "auth = { mode = \"packet\", key = \"HEX\" }",
+    keys: &["mode", "key", "key-file", "accept-key", "accept-key-file", "hash", "mac-length"],
+    named_by: None,
+};
+
+const MAX_KEY_FILE: usize = 4096;
+const MAKE_ONE: &str = "`openssl rand -hex 32` makes a key";
+
+type Mode = Option<fn(Keys) -> Auth>;
+
+const MODES: &[(&str, Mode)] = &[("header", Some(Auth::Header)), ("packet", Some(Auth::Packet)), ("none", None)];
+const HASHES: &[(&str, Hash)] = &[("sha256", Hash::Sha256), ("sha384", Hash::Sha384), ("sha512", Hash::Sha512)];
+
+/// The `auth` of `owner`, if it has one.
+pub fn auth(owner: &Section, directory: &Path) -> Result<Option<Auth>, Problem> {
+    let Some(auth) = owner.table("auth", &AUTH)? else { return Ok(None) };
+    let Some(mode) = auth.required("mode", "\"header\", \"packet\" or \"none\"", choice(MODES))? else {
+        return match AUTH.keys.iter().find(|&&key| key != "mode" && auth.has(key)) {
+            Some(key) => Err(auth.problem(key, "has no effect in mode \"none\" (remove it, or choose another mode)")),
+            None => Ok(Some(Auth::None)),
+        };
+    };
+    let key = secret(&auth, "key", "key-file", directory)?;
+    Ok(Some(mode(Keys {
+        key: key.ok_or_else(|| auth.problem("key", format!("is missing (add key or key-file; {MAKE_ONE})")))?,
+        accept_key: secret(&auth, "accept-key", "accept-key-file", directory)?,
+        hash: auth.optional("hash", choice(HASHES))?.unwrap_or_default(),
+        mac_length: auth.optional("mac-length", mac_length)?.unwrap_or_default(),
+    })))
+}
+
+fn mac_length(value: &DeValue) -> Result<MacLength, String> {
+    match value::numeral(value)?.as_str() {
+        "4" => Ok(MacLength::Four),
+        "8" => Ok(MacLength::Eight),
+        "16" => Ok(MacLength::Sixteen),
+        other => Err(format!("{} is not a MAC's length in octets (use 4, 8 or 16)", quote(other))),
+    }
+}
+
+fn secret(auth: &Section, inline: &str, in_file: &str, directory: &Path) -> Result<Option<Secret>, Problem> {
+    if !auth.has(in_file) {
+        return auth.optional(inline, |value: &DeValue| from_hex(value::text(value)?));
+    }
+    if auth.has(inline) {
+        return Err(auth.problem(in_file, format!("and {inline} are both set (keep one)")));
+    }
+    auth.optional(in_file, |value: &DeValue| {
+        let (written, path) = (value::text(value)?, value::path(directory)(value)?);
+        if could_be_key(written) && from_hex(written).is_ok() && !path.exists() {
+            return Err(format!("looks like a key, not a path (use {inline} instead)"));
+        }
+        file::read(&path, MAX_KEY_FILE)
+            .and_then(|bytes| file::decode(&bytes, MAX_KEY_FILE))
+            .and_then(|text| from_hex(&text))
+            .map_err(|cause| format!("{} {cause}", quote(&path.to_string_lossy())))
+    })
+}
+
+fn from_hex(text: &str) -> Result<Secret, String> {
+    let text = text.trim();
+    let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")).unwrap_or(text);
+    let digits = digits.replace(is_key_separator, "");
+    if !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        return Err(format!("is not in hex (use only 0 to 9 and a to f; {MAKE_ONE})"));
+    }
+    match hex::decode(&digits) {
+        Ok(octets) if (16..=128).contains(&octets.len()) => Ok(Secret::new(&octets)),
+        _ => Err(format!("has {} hex digits (use an even number from 32 to 256; {MAKE_ONE})", digits.len())),
+    }
+}

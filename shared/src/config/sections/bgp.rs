@@ -1,0 +1,169 @@
+//! `[bgp]` and `[[bgp.peer]]`.
+
+use std::collections::HashSet;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use crate::config::error::{Problem, quote};
+use crate::config::model::{Bgp, Config, NlriForm, Peer};
+use crate::config::section::{Schema, Section};
+use crate::config::value::{self, choice, duration, number};
+use crate::id::parse_asn;
+
+pub const BGP: Schema = Schema {
+    form: "[bgp]",
+    keys: &[
+        "asn",
+        "router-id",
+        "listen",
+        "metrics",
+        "backbone-route-target",
+        "restart-time",
+        "hold-time",
+        "connect-retry",
+        "peer",
+    ],
+    named_by: None,
+};
+
+pub const PEER: Schema = Schema {
+    form: "[[bgp.peer]]",
+    keys: &[
+        "address",
+        "asn",
+        "passive",
+        "port",
+        "local-address",
+        "hold-time",
+        "connect-retry",
+        "nlri",
+        "route-targets",
+    ],
+    named_by: Some("address"),
+};
+
+const MAX_PEER_TARGETS: usize = 4096;
+const FORMS: &[(&str, NlriForm)] = &[("classic", NlriForm::Classic), ("typed", NlriForm::Typed)];
+
+/// What `[bgp]` sets for all peers, and each may set for itself.
+#[derive(Clone, Copy)]
+struct Timers {
+    hold_time: u16,
+    connect_retry: Duration,
+}
+
+impl Timers {
+    const DEFAULT: Self = Self { hold_time: 90, connect_retry: Duration::from_secs(5) };
+
+    fn overridden_by(self, section: &Section) -> Result<Self, Problem> {
+        let connect_retry = section.optional("connect-retry", duration(Duration::from_millis(1)))?;
+        Ok(Self {
+            hold_time: section.optional("hold-time", hold_time)?.unwrap_or(self.hold_time),
+            connect_retry: connect_retry.unwrap_or(self.connect_retry),
+        })
+    }
+}
+
+pub fn bgp(root: &Section, config: &Config) -> Result<Option<Bgp>, Problem> {
+    let Some(bgp) = root.table("bgp", &BGP)? else { return Ok(None) };
+    let asn = bgp.required("asn", "65000", asn)?;
+    let router_id = match (bgp.optional("router-id", router_id)?, config.node.id) {
+        (Some(id), _) | (None, IpAddr::V4(id)) => id,
+        (None, IpAddr::V6(_)) => {
+            return Err(
+                bgp.problem("router-id", "is missing, and the node's id is not IPv4 (add one like \"10.255.0.1\")")
+            );
+        }
+    };
+
+    let listen = bgp.optional("listen", value::socket_address)?;
+    let metrics = bgp.optional("metrics", value::socket_address)?;
+    for (key, ours, owner, theirs) in [
+        ("listen", listen, "the forwarder's metrics", config.forwarder.metrics),
+        ("metrics", metrics, "the forwarder's metrics", config.forwarder.metrics),
+        ("metrics", metrics, "listen", listen),
+    ] {
+        if ours.zip(theirs).is_some_and(|(ours, theirs)| collide(ours, theirs)) {
+            return Err(bgp.problem(key, format!("has the same port as {owner} (choose another)")));
+        }
+    }
+
+    let backbone_route_target = bgp.optional("backbone-route-target", value::route_target)?;
+    if let Some(target) = backbone_route_target
+        && let Some(tenant) = config.tenants.iter().find(|tenant| tenant.route_target == Some(target))
+    {
+        let cause = format!("{target} is also tenant {}'s (give the backbone its own)", tenant.name);
+        return Err(bgp.problem("backbone-route-target", cause));
+    }
+
+    let timers = Timers::DEFAULT.overridden_by(&bgp)?;
+    let mut addresses = HashSet::new();
+    let peers = bgp.entries("peer", &PEER, usize::MAX, |section| {
+        let peer = peer(section, timers)?;
+        if !addresses.insert(peer.address) {
+            return Err(section.problem("address", "is taken by an earlier peer (keep one entry)"));
+        }
+        if peer.passive && listen.is_none() {
+            return Err(
+                section.problem("passive", "needs a socket to accept on (add listen = \"0.0.0.0:179\" to [bgp])")
+            );
+        }
+        Ok(peer)
+    })?;
+    let restart_time = bgp.optional("restart-time", duration(Duration::ZERO))?.unwrap_or(Duration::from_secs(60));
+    Ok(Some(Bgp { asn, router_id, listen, metrics, backbone_route_target, restart_time, peers }))
+}
+
+fn peer(peer: &Section, timers: Timers) -> Result<Peer, Problem> {
+    let address = peer.required("address", "\"192.0.2.100\"", value::host_address)?;
+    let local_address = peer.optional("local-address", value::host_address)?;
+    if local_address.is_some_and(|local| local.is_ipv4() != address.is_ipv4()) {
+        return Err(peer.problem("local-address", "is not of the peer's IP version (use one that is)"));
+    }
+    let Timers { hold_time, connect_retry } = timers.overridden_by(peer)?;
+    Ok(Peer {
+        address,
+        asn: peer.required("asn", "65000", asn)?,
+        passive: peer.optional("passive", value::boolean)?.unwrap_or(false),
+        port: peer.optional("port", number(1..=u16::MAX))?.unwrap_or(179),
+        local_address,
+        hold_time,
+        connect_retry,
+        nlri: peer.optional("nlri", choice(FORMS))?.unwrap_or_default(),
+        route_targets: peer.list("route-targets", MAX_PEER_TARGETS, value::route_target)?,
+    })
+}
+
+/// Whether the two cannot both be bound.
+fn collide(a: SocketAddr, b: SocketAddr) -> bool {
+    let covers = |a: SocketAddr, b: SocketAddr| a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4());
+    a.port() == b.port() && a.port() != 0 && (a.ip() == b.ip() || covers(a, b) || covers(b, a))
+}
+
+fn asn(value: &DeValue) -> Result<u32, String> {
+    let text = value::numeral(value)?.to_ascii_uppercase();
+    match parse_asn(text.strip_prefix("AS").unwrap_or(&text)) {
+        // RFC 7607, RFC 6793 and RFC 7300.
+        Some(asn @ (0 | 23456 | u32::MAX)) => Err(format!("{asn} is reserved (64512 to 65534 are for private use)")),
+        Some(asn) => Ok(asn),
+        None => Err(format!("{} is not an AS number (use 1 to 4294967294)", quote(&text))),
+    }
+}
+
+fn router_id(value: &DeValue) -> Result<Ipv4Addr, String> {
+    match value::host_address(value)? {
+        IpAddr::V4(id) => Ok(id),
+        IpAddr::V6(id) => Err(format!("{id} is not IPv4 (write it like \"10.255.0.1\")")),
+    }
+}
+
+/// RFC 4271 §4.2.
+fn hold_time(value: &DeValue) -> Result<u16, String> {
+    let time = duration(Duration::ZERO)(value)?;
+    match u16::try_from(time.as_secs()) {
+        Ok(seconds @ (0 | 3..)) if time.subsec_nanos() == 0 => Ok(seconds),
+        _ => Err(format!("{time:?} is not a hold time (use 0, or 3 to 65535 whole seconds)")),
+    }
+}

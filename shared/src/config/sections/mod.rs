@@ -1,0 +1,66 @@
+//! A reader for each part of the file. Each runs after the parts that it refers to, so that a problem is found on the
+//! entry that has it. None takes more than constant time for an entry of a list that can be long.
+
+mod auth;
+mod backbone;
+mod bgp;
+mod edge;
+mod node;
+mod port;
+mod route;
+mod tenant;
+
+use std::path::Path;
+
+use toml::de::DeTable;
+
+use super::error::Problem;
+use super::model::Config;
+use super::section::{Schema, Section};
+
+const ROOT: Schema = Schema {
+    form: "the top level",
+    keys: &["node", "forwarder", "port", "route", "neighbor", "tenant", "edge", "gateway", "link", "bgp"],
+    named_by: None,
+};
+
+/// Where to look for the home of a key that is out of place.
+pub const SCHEMAS: [&Schema; 13] = [
+    &node::NODE,
+    &node::FORWARDER,
+    &auth::AUTH,
+    &tenant::RATE_LIMIT,
+    &tenant::TENANT,
+    &edge::EDGE,
+    &port::PORT,
+    &route::ROUTE,
+    &route::NEIGHBOR,
+    &backbone::GATEWAY,
+    &backbone::LINK,
+    &bgp::BGP,
+    &bgp::PEER,
+];
+
+/// Reads a whole file, whose paths are relative to `directory`.
+pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
+    let root = Section::root(root, &ROOT)?;
+    let mut config = Config {
+        node: node::node(&root, directory)?,
+        forwarder: node::forwarder(&root)?,
+        ports: port::ports(&root)?,
+        tenants: tenant::tenants(&root, directory)?,
+        routes: Vec::new(),
+        neighbors: Vec::new(),
+        gateways: Vec::new(),
+        links: Vec::new(),
+        bgp: None,
+        edges: Vec::new(),
+    };
+    config.routes = route::routes(&root, &config.ports)?;
+    config.neighbors = route::neighbors(&root, &config.ports)?;
+    config.gateways = backbone::gateways(&root, &config, directory)?;
+    config.links = backbone::links(&root, &config)?;
+    config.bgp = bgp::bgp(&root, &config)?;
+    config.edges = edge::edges(&root, &config, directory)?;
+    Ok(config)
+}

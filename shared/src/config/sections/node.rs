@@ -1,0 +1,90 @@
+//! `[node]` and `[forwarder]`.
+
+use std::path::Path;
+
+use toml::de::DeValue;
+
+use crate::config::DEFAULT_RUN_DIR;
+use crate::config::error::Problem;
+use crate::config::model::{Forwarder, Idle, Node, Role};
+use crate::config::section::{Schema, Section};
+use crate::config::value::{self, choice, number};
+
+pub const NODE: Schema = Schema { form: "[node]", keys: &["role", "id", "region", "run-dir"], named_by: None };
+
+pub const FORWARDER: Schema = Schema {
+    form: "[forwarder]",
+    keys: &[
+        "workers",
+        "idle",
+        "replay-window",
+        "replay-windows-per-edge",
+        "replay-windows-per-gateway",
+        "flow-cache",
+        "metrics",
+    ],
+    named_by: None,
+};
+
+const MAX_WORKERS: usize = 64;
+/// The last CPU that an affinity mask can name.
+const MAX_CPU: usize = 1023;
+
+pub fn node(root: &Section, directory: &Path) -> Result<Node, Problem> {
+    let node = root.table("node", &NODE)?;
+    let node = node.ok_or_else(|| root.problem("node", "is missing (add a [node] section with role and id)"))?;
+    Ok(Node {
+        role: node.required("role", "\"gateway\"", role)?,
+        id: node.required("id", "\"10.255.0.1\"", value::node_id)?,
+        region: node.optional("region", number(0..=u32::MAX))?,
+        run_dir: node.optional("run-dir", value::path(directory))?.unwrap_or_else(|| DEFAULT_RUN_DIR.into()),
+    })
+}
+
+fn role(value: &DeValue) -> Result<Role, String> {
+    match value::text(value)?.to_ascii_lowercase().as_str() {
+        role @ ("edge" | "reflector") => Err(format!("\"{role}\" is not supported by this version (use \"gateway\")")),
+        _ => choice(&[("gateway", Role::Gateway)])(value),
+    }
+}
+
+pub fn forwarder(root: &Section) -> Result<Forwarder, Problem> {
+    let defaults = Forwarder::default();
+    let Some(section) = root.table("forwarder", &FORWARDER)? else { return Ok(defaults) };
+    if section.optional("workers", |value: &DeValue| Ok(value.is_array()))? == Some(false) {
+        // A lone number could be a count as well as a CPU.
+        return Err(section.problem("workers", "must be a list of CPUs (write it like [2, 3])"));
+    }
+    let workers = section.list("workers", MAX_WORKERS, number(0..=MAX_CPU))?;
+    if workers.as_ref().is_some_and(Vec::is_empty) {
+        return Err(section.problem("workers", "is empty (list a CPU, or remove the key)"));
+    }
+    let count = |key, range, default| Ok(section.optional(key, number(range))?.unwrap_or(default));
+    Ok(Forwarder {
+        workers: workers.unwrap_or_default(),
+        idle: section.optional("idle", choice(&[("sleep", Idle::Sleep), ("spin", Idle::Spin)]))?.unwrap_or_default(),
+        replay_window: count("replay-window", 0..=65_536, defaults.replay_window)?,
+        replay_windows_per_edge: count("replay-windows-per-edge", 1..=u32::MAX, defaults.replay_windows_per_edge)?,
+        replay_windows_per_gateway: count(
+            "replay-windows-per-gateway",
+            1..=u32::MAX,
+            defaults.replay_windows_per_gateway,
+        )?,
+        flow_cache: count("flow-cache", 0..=1 << 24, defaults.flow_cache)?,
+        metrics: section.optional("metrics", value::socket_address)?,
+    })
+}
+
+impl Default for Forwarder {
+    fn default() -> Self {
+        Self {
+            workers: Vec::new(),
+            idle: Idle::default(),
+            replay_window: 1024,
+            replay_windows_per_edge: 16_384,
+            replay_windows_per_gateway: 1_048_576,
+            flow_cache: 131_072,
+            metrics: None,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! `[[port]]`.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use toml::de::DeValue;
+
+use crate::config::error::{Problem, quote};
+use crate::config::model::{Device, Port};
+use crate::config::section::{Schema, Section};
+use crate::config::value::{self, number};
+use crate::state::MAX_LOCATORS;
+
+pub const PORT: Schema = Schema {
+    form: "[[port]]",
+    keys: &["name", "device", "vlan", "mac", "mtu", "addresses", "twin"],
+    named_by: Some("name"),
+};
+
+const INTERFACE_RULE: &str = "at most 15 letters, digits, dots, hyphens and underscores";
+
+pub fn ports(root: &Section) -> Result<Vec<Port>, Problem> {
+    let mut ports = Vec::new();
+    root.entries("port", &PORT, MAX_LOCATORS, |section| {
+        let port = port(section)?;
+        check_against(section, &port, &ports)?;
+        ports.push(port);
+        Ok(())
+    })?;
+    Ok(ports)
+}
+
+/// The port that has `address`.
+pub fn owner(ports: &[Port], address: IpAddr) -> Option<&Port> {
+    ports.iter().find(|port| port.addresses.iter().any(|network| network.addr() == address))
+}
+
+fn port(section: &Section) -> Result<Port, Problem> {
+    let name = section.required("name", "\"wan\"", value::name)?;
+    let device = section.required("device", "\"eth1\", or a PCI address", device)?;
+    let addresses = section.list("addresses", MAX_LOCATORS, address)?.unwrap_or_default();
+    if addresses.is_empty() {
+        return Err(section.problem("addresses", "needs an address (write it like addresses = [\"192.0.2.1/24\"])"));
+    }
+    let mtu = section.optional("mtu", number(576..=9600))?.unwrap_or(1500);
+    if mtu < 1280 && addresses.iter().any(|network| network.addr().is_ipv6()) {
+        return Err(section.problem("mtu", format!("{mtu} is too small for IPv6 (use 1280 to 9600)")));
+    }
+    Ok(Port {
+        twin: twin(section, &name, &device)?,
+        vlan: section.optional("vlan", number(1..=4094))?,
+        mac: section.optional("mac", value::mac)?,
+        name,
+        device,
+        mtu,
+        addresses,
+    })
+}
+
+fn address(value: &DeValue) -> Result<IpNet, String> {
+    let network = value::network(value)?;
+    let address = value::on_wan(network.addr())?;
+    // RFC 3021: a /31 has neither.
+    if address.is_ipv4() && network.prefix_len() < 31 && [network.network(), network.broadcast()].contains(&address) {
+        return Err(format!("{network} is its subnet's first or last address (use the port's own)"));
+    }
+    Ok(network)
+}
+
+fn device(value: &DeValue) -> Result<Device, String> {
+    let text = value::text(value)?;
+    let (name, arguments) = text.split_at(text.find(',').unwrap_or(text.len()));
+    if text.contains(char::is_control) {
+        Err("has a control character (write it on one line)".into())
+    } else if let Some(address) = pci_address(name) {
+        Ok(Device::Pci(address + arguments))
+    } else if ["net_", "eth_", "virtio_user"].iter().any(|prefix| name.starts_with(prefix)) {
+        Ok(Device::Vdev(text.to_owned()))
+    } else if is_interface_name(text) {
+        Ok(Device::Interface(text.to_owned()))
+    } else {
+        let fix = "write it like \"0000:3b:00.0\", \"eth1\" or \"net_null0\"";
+        Err(format!("{} is not a PCI address, a Linux interface or a DPDK virtual device ({fix})", quote(text)))
+    }
+}
+
+/// The full form of `[DOMAIN:]BUS:DEVICE.FUNCTION`.
+fn pci_address(text: &str) -> Option<String> {
+    let hex = |digits: &str, max: u32| u32::from_str_radix(digits, 16).ok().filter(|&number| number <= max);
+    let (rest, function) = text.split_once('.')?;
+    let (rest, device) = rest.rsplit_once(':')?;
+    let (domain, bus) = rest.split_once(':').unwrap_or(("0", rest));
+    Some(format!(
+        "{:04x}:{:02x}:{:02x}.{}",
+        hex(domain, u32::MAX)?,
+        hex(bus, 255)?,
+        hex(device, 31)?,
+        hex(function, 7)?
+    ))
+}
+
+/// Stricter than Linux, because the name also goes into DPDK's device arguments.
+fn is_interface_name(name: &str) -> bool {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+    name.len() <= 15 && name.chars().all(allowed) && !matches!(name, "." | "..")
+}
+
+fn twin(section: &Section, port: &str, device: &Device) -> Result<Option<String>, Problem> {
+    let wanted = section.optional("twin", |value: &DeValue| match value::boolean(value) {
+        Ok(wanted) => Ok((wanted, None)),
+        Err(_) => Ok((true, Some(value::text(value)?.to_owned()))),
+    })?;
+    let (wanted, name) = wanted.unwrap_or((device.has_link(), None));
+    let name = name.unwrap_or_else(|| format!("st-{port}"));
+    if wanted && !is_interface_name(&name) {
+        let cause = format!("{} cannot name a Linux interface (set twin to {INTERFACE_RULE})", quote(&name));
+        return Err(section.problem("twin", cause));
+    }
+    Ok(wanted.then_some(name))
+}
+
+fn check_against(section: &Section, port: &Port, earlier: &[Port]) -> Result<(), Problem> {
+    let is_device = |twin: &Option<String>, of: &Port| twin.as_deref() == Some(of.device.as_str());
+    if is_device(&port.twin, port) {
+        return Err(section.problem("twin", "is the port's own device (choose a name that no interface has)"));
+    }
+    for other in earlier {
+        let name = &other.name;
+        let (key, cause) = if port.name == *name {
+            ("name", "is taken by an earlier port (choose another)".to_owned())
+        } else if port.twin.is_some() && port.twin == other.twin || is_device(&port.twin, other) {
+            ("twin", format!("is already an interface of port {name} (choose another name)"))
+        } else if is_device(&other.twin, port) {
+            ("device", format!("is the twin of port {name} (name a real device)"))
+        } else if port.device.as_str().split(',').next() != other.device.as_str().split(',').next() {
+            continue;
+        } else if port.device != other.device {
+            ("device", format!("is port {name}'s, with other arguments (give both the same)"))
+        } else if port.vlan == other.vlan {
+            ("device", format!("is also port {name}'s (give each port of a device its own vlan)"))
+        } else if port.mac != other.mac {
+            ("mac", format!("differs from that of port {name}, on the same device (give both the same)"))
+        } else {
+            continue;
+        };
+        return Err(section.problem(key, cause));
+    }
+
+    for (index, address) in port.addresses.iter().map(IpNet::addr).enumerate() {
+        let repeated = port.addresses[..index].iter().any(|network| network.addr() == address).then_some(port);
+        if let Some(owner) = repeated.or_else(|| owner(earlier, address)) {
+            return Err(
+                section.problem("addresses", format!("{address} is already on port {} (remove it)", owner.name))
+            );
+        }
+    }
+    let total: usize = earlier.iter().chain([port]).map(|port| port.addresses.len()).sum();
+    if total > MAX_LOCATORS {
+        return Err(section.problem("addresses", format!("bring this node's to {total} (keep it to {MAX_LOCATORS})")));
+    }
+    Ok(())
+}

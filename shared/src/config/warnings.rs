@@ -1,0 +1,162 @@
+//! What a config may say, but probably should not. Each kind is reported once, with its first case and a count.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+
+use super::model::{Config, Edge};
+use crate::auth::{Auth, Keys};
+use crate::id::{NodeId, Vni};
+
+impl Config {
+    /// Things that work, but probably not as meant: `thing: cause (fix)`.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Warnings::default();
+        self.check_auth(&mut warnings);
+        self.check_reach(&mut warnings);
+        self.check_limits(&mut warnings);
+        self.check_bgp(&mut warnings);
+        warnings.0
+    }
+
+    fn check_auth(&self, warnings: &mut Warnings) {
+        let tenants = self.tenants.iter().filter_map(|t| Some((Thing::Tenant(t.vni), t.auth.as_ref()?)));
+        let edges = self.edges.iter().filter_map(|edge| Some((Thing::Edge(edge), edge.auth.as_ref()?)));
+        let gateways = self.gateways.iter().filter_map(|g| Some((Thing::Gateway(g.id), &g.adjacency.as_ref()?.auth)));
+        let all: Vec<(Thing, &Auth)> = tenants.chain(edges).chain(gateways).collect();
+
+        let open = all.iter().filter(|(_, auth)| **auth == Auth::None).map(|&(thing, _)| thing);
+        warnings.add(
+            self,
+            open,
+            "auth mode is none, so whoever can forge the source address is trusted (give it a key)",
+        );
+
+        let keyed = || all.iter().filter_map(|&(thing, auth)| Some((thing, keys(auth)?)));
+        let rotating = keyed().filter(|(_, keys)| keys.accept_key.is_some()).map(|(thing, _)| thing);
+        warnings.add(self, rotating, "a second key is accepted (remove accept-key when the rotation is over)");
+
+        let mut holders = HashMap::new();
+        let shared = keyed()
+            .filter(|(thing, keys)| *holders.entry(keys.key.expose()).or_insert(thing.tenant()) != thing.tenant());
+        let cause = "its key is also used in another tenant or in the backbone (give each its own)";
+        warnings.add(self, shared.map(|(thing, _)| thing), cause);
+    }
+
+    fn check_reach(&self, warnings: &mut Warnings) {
+        if !self.ports.is_empty() {
+            let addresses = self.ports.iter().flat_map(|port| &port.addresses);
+            let families: HashSet<bool> = addresses.map(|network| network.addr().is_ipv4()).collect();
+            let stranded = |address: IpAddr| !families.contains(&address.is_ipv4());
+            let edges = self.edges.iter().filter(|edge| edge.locator.is_some_and(|at| stranded(at.address)));
+            let gateways = self.gateways.iter().filter(|g| g.adjacency.as_ref().is_some_and(|a| stranded(a.address)));
+            let things = edges.map(Thing::Edge).chain(gateways.map(|gateway| Thing::Gateway(gateway.id)));
+            warnings.add(self, things, "no port has an address of its IP version (add one to a [[port]])");
+        }
+        if self.bgp.is_none() {
+            let nowhere = |edge: &&Edge| edge.locator.is_none() && edge.gateways.iter().all(|&id| id == self.node.id);
+            let cause = "nothing says where it is (give it an address or another gateway, or add [bgp])";
+            warnings.add(self, self.edges.iter().filter(nowhere).map(Thing::Edge), cause);
+        }
+        if self.bgp.as_ref().is_none_or(|bgp| bgp.backbone_route_target.is_none()) {
+            let reached = self.reachable_gateways();
+            let cut_off = self.gateways.iter().filter(|gateway| !reached.contains(&gateway.id));
+            let cause = "no path leads to it (give it an address, or add a [[link]])";
+            warnings.add(self, cut_off.map(|gateway| Thing::Gateway(gateway.id)), cause);
+        }
+    }
+
+    fn reachable_gateways(&self) -> HashSet<NodeId> {
+        let mut next: HashMap<NodeId, Vec<NodeId>> = HashMap::new();
+        for [a, b] in self.links.iter().map(|link| link.between) {
+            next.entry(a).or_default().push(b);
+            next.entry(b).or_default().push(a);
+        }
+        let mut pending: Vec<NodeId> = self.gateways.iter().filter(|g| g.adjacency.is_some()).map(|g| g.id).collect();
+        let mut reached = HashSet::new();
+        while let Some(id) = pending.pop() {
+            reached.insert(id);
+            pending.extend(next.remove(&id).unwrap_or_default());
+        }
+        reached
+    }
+
+    fn check_limits(&self, warnings: &mut Warnings) {
+        let mtu = self.ports.iter().map(|port| u64::from(port.mtu)).max().unwrap_or(0);
+        let tenants =
+            self.tenants.iter().flat_map(|t| [t.rate_limit, t.edge_rate_limit].map(|l| (Thing::Tenant(t.vni), l)));
+        let edges = self.edges.iter().map(|edge| (Thing::Edge(edge), edge.rate_limit));
+        let tight = tenants.chain(edges).filter(|(_, limit)| limit.is_some_and(|limit| limit.burst_octets < mtu));
+        let cause = format!("the burst is smaller than a full-size packet (make it at least {mtu} B)");
+        warnings.add(self, tight.map(|(thing, _)| thing), &cause);
+    }
+
+    fn check_bgp(&self, warnings: &mut Warnings) {
+        let Some(bgp) = &self.bgp else { return };
+        if bgp.peers.is_empty() {
+            warnings.0.push("bgp: there is no peer, so nothing is learned (add a [[bgp.peer]])".into());
+        }
+        let keyless = self.tenants.iter().filter(|tenant| tenant.route_target.is_some() && tenant.auth.is_none());
+        let cause = "it has no auth, so edges that are learned for it have no key (add auth to the tenant)";
+        warnings.add(self, keyless.map(|tenant| Thing::Tenant(tenant.vni)), cause);
+
+        let targets = self.tenants.iter().filter_map(|tenant| tenant.route_target);
+        let used: HashSet<_> = targets.chain(bgp.backbone_route_target).collect();
+        if used.is_empty() {
+            warnings
+                .0
+                .push("bgp: no tenant has a Route Target, so nothing is learned (add route-target to one)".into());
+        }
+        let stray = bgp.peers.iter().filter(|peer| peer.route_targets.iter().flatten().any(|t| !used.contains(t)));
+        let cause = "one of its route-targets is neither a tenant's nor the backbone's (check the list)";
+        warnings.add(self, stray.map(|peer| Thing::Peer(peer.address)), cause);
+    }
+}
+
+fn keys(auth: &Auth) -> Option<&Keys> {
+    match auth {
+        Auth::None => None,
+        Auth::Header(keys) | Auth::Packet(keys) => Some(keys),
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Thing<'a> {
+    Tenant(Vni),
+    Edge(&'a Edge),
+    Gateway(NodeId),
+    Peer(IpAddr),
+}
+
+impl Thing<'_> {
+    fn tenant(self) -> Option<Vni> {
+        match self {
+            Self::Tenant(vni) => Some(vni),
+            Self::Edge(edge) => Some(edge.key.tenant),
+            Self::Gateway(_) | Self::Peer(_) => None,
+        }
+    }
+
+    fn name(self, config: &Config) -> String {
+        let tenant = config.tenants.iter().find(|tenant| Some(tenant.vni) == self.tenant());
+        let tenant = tenant.map_or("", |tenant| &tenant.name);
+        match self {
+            Self::Tenant(_) => format!("tenant {tenant}"),
+            Self::Edge(edge) => format!("edge {} of {tenant}", edge.key.id),
+            Self::Gateway(id) => format!("gateway {id}"),
+            Self::Peer(address) => format!("peer {address}"),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Warnings(Vec<String>);
+
+impl Warnings {
+    fn add<'a>(&mut self, config: &Config, mut things: impl Iterator<Item = Thing<'a>>, cause: &str) {
+        let Some(first) = things.next().map(|thing| thing.name(config)) else { return };
+        self.0.push(match things.count() {
+            0 => format!("{first}: {cause}"),
+            more => format!("{first} and {more} more: {cause}"),
+        });
+    }
+}

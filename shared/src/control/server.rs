@@ -1,0 +1,117 @@
+//! The running program's end of the control socket. The program only ever sees whole requests, and never waits for a
+//! client.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::{Error, MAX_REQUEST, Program, Response};
+use crate::serve::{self, Task};
+use crate::socket::{self, Claim};
+
+const REQUEST_TIME: Duration = Duration::from_secs(5);
+
+/// Takes `program`'s socket in `run_dir`, which is made if need be. Needs no runtime.
+pub fn listen(run_dir: impl AsRef<Path>, program: Program) -> Result<Server, Error> {
+    let path = program.socket(run_dir.as_ref());
+    match socket::listen(&path) {
+        Ok((listener, claim)) => Ok(Server { listener, claim }),
+        Err(cause) if cause.kind() == ErrorKind::AddrInUse => Err(Error::AlreadyRunning { program, path }),
+        Err(cause) => Err(Error::Listen { path, cause }),
+    }
+}
+
+/// A socket that is bound, but not yet served. Clients wait meanwhile.
+#[derive(Debug)]
+pub struct Server {
+    listener: std::os::unix::net::UnixListener,
+    claim: Claim,
+}
+
+/// Dropping this stops the server and removes its socket.
+#[derive(Debug)]
+#[must_use = "the server stops when this is dropped"]
+pub struct Guard {
+    _task: Task,
+    _claim: Claim,
+}
+
+/// A client's request.
+#[derive(Debug)]
+pub struct Call<Req> {
+    /// What it asks.
+    pub request: Req,
+    /// Where the answer goes.
+    pub reply: Reply,
+}
+
+/// The way back to one client.
+pub struct Reply(oneshot::Sender<Encode>);
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Reply")
+    }
+}
+
+type Encode = Box<dyn FnOnce() -> serde_json::Result<Vec<u8>> + Send>;
+
+impl Reply {
+    /// Answers. Returns at once: another thread turns `answer` into JSON.
+    pub fn send(self, answer: Result<impl Serialize + Send + 'static, String>) {
+        // A client that has left needs no answer.
+        let _ = self.0.send(Box::new(|| serde_json::to_vec(&answer.map_or_else(Response::Error, Response::Ok))));
+    }
+}
+
+impl Server {
+    /// Serves on the current tokio runtime.
+    pub fn spawn<Req: DeserializeOwned + Send + 'static>(self) -> (Guard, mpsc::Receiver<Call<Req>>) {
+        let Self { listener, claim } = self;
+        let (calls, receiver) = mpsc::channel(serve::MAX_CONNECTIONS);
+        let task = Task::spawn(async move {
+            match UnixListener::from_std(listener) {
+                Ok(listener) => serve::connections(|| listener.accept(), |stream| answer(stream, calls.clone())).await,
+                Err(error) => tracing::error!(%error, "cannot serve the control socket"),
+            }
+        });
+        (Guard { _task: task, _claim: claim }, receiver)
+    }
+}
+
+async fn answer<Req: DeserializeOwned>(mut stream: UnixStream, calls: mpsc::Sender<Call<Req>>) -> io::Result<()> {
+    socket::check_peer(&stream, None)?;
+    let mut line = Vec::new();
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST as u64 + 1));
+    timeout(REQUEST_TIME, reader.read_until(b'\n', &mut line)).await??;
+
+    let (reply, replied) = oneshot::channel();
+    match parse(&line) {
+        Ok(request) => calls.send(Call { request, reply: Reply(reply) }).await.map_err(|_| ErrorKind::NotConnected)?,
+        Err(why) => Reply(reply).send(Err::<(), _>(why)),
+    }
+    let encode = replied.await.map_err(io::Error::other)?;
+    let mut json = match spawn_blocking(encode).await? {
+        Ok(json) => json,
+        Err(error) => serde_json::to_vec(&Response::<()>::Error(format!("the answer has no JSON form: {error}")))?,
+    };
+    json.push(b'\n');
+    stream.write_all(&json).await
+}
+
+fn parse<Req: DeserializeOwned>(line: &[u8]) -> Result<Req, String> {
+    if line.len() > MAX_REQUEST {
+        return Err(format!("the request is longer than {MAX_REQUEST} octets"));
+    }
+    serde_json::from_slice(line)
+        .map_err(|error| format!("the request is not understood: {error} (is the running program the same version?)"))
+}
