@@ -1,3 +1,4 @@
 //! The forwarder.
 
+pub mod capture;
 pub mod host;
