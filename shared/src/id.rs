@@ -177,3 +177,42 @@ macro_rules! serde_as_text {
 }
 
 serde_as_text!(MacAddr, RouteTarget);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mac_addresses() {
+        for text in ["02:00:5e:10:00:0a", "02-00-5E-10-00-0A", "0200.5e10.000a", "02005E10000a", "2:0:5e:10:0:a"] {
+            assert_eq!(text.parse(), Ok(MacAddr([2, 0, 0x5e, 0x10, 0, 0xa])), "{text}");
+        }
+        for text in ["", "02:00:5e:10:00", "02:00:5e:10:00:0a:0b", "02:00:5e:10:00:0g", "020.05e10.000a", "é:0:0:0:0:0"]
+        {
+            assert_eq!(text.parse::<MacAddr>(), Err(BadMacAddr), "{text}");
+        }
+    }
+
+    #[test]
+    fn route_targets() {
+        for (text, shown, community) in [
+            ("65000:7", "65000:7", 0x0002_fde8_0000_0007_u64),
+            ("Target:65000:70000", "65000:70000", 0x0002_fde8_0001_1170),
+            ("192.0.2.1:7", "192.0.2.1:7", 0x0102_c000_0201_0007),
+            ("rt:1.10:7", "65546:7", 0x0202_0001_000a_0007),
+        ] {
+            let target: RouteTarget = text.parse().unwrap();
+            assert_eq!((target.to_string().as_str(), target.community()), (shown, community.to_be_bytes()));
+        }
+        for text in ["65000", "70000:70000", "192.0.2.1:70000", "65000:7:1", ":", "a:b"] {
+            assert_eq!(text.parse::<RouteTarget>(), Err(BadRouteTarget), "{text}");
+        }
+    }
+
+    #[test]
+    fn both_are_text_in_json() {
+        let json = r#"["02:00:00:00:00:fe","65000:7"]"#;
+        let pair: (MacAddr, RouteTarget) = serde_json::from_str(json).unwrap();
+        assert_eq!(serde_json::to_string(&pair).unwrap(), json);
+    }
+}

@@ -121,3 +121,50 @@ fn bits_in(word: &str) -> Option<f64> {
 fn whole(number: f64) -> Option<u64> {
     (number >= 1000.0 || (number - number.round()).abs() < 1e-6).then_some(number.round() as u64)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates() {
+        let megabit =
+            ["1 Mbit/s", "1Mbps", "1 mbps", "1mbit", "1 MBit/s", "1 Mb/s", "1M", "1e6", "1_000 kbps", "125 kB/s"];
+        for text in megabit.into_iter().chain(["1000000", "0.001 Gbit / sec", "125 KBps", "1\u{a0}Mbits/s"]) {
+            assert_eq!(parse_rate(text), Ok(1_000_000), "{text}");
+        }
+        assert_eq!(parse_rate("1.5 Gb/s"), Ok(1_500_000_000));
+        assert_eq!(parse_rate("1 MiB/s"), Ok(8 << 20));
+        for text in ["10 MB", "10 MBPS", "1,5 Mbit/s", "1,000", "1.5", "-1M", "fast", "1 Mpps", "1 Mbit/h", "inf", ""] {
+            assert!(parse_rate(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes() {
+        for text in ["10 kB", "10KB", "10k", "10000", "10_000 bytes", "80 kbit", "0.01 MB"] {
+            assert_eq!(parse_size(text), Ok(10_000), "{text}");
+        }
+        assert_eq!(parse_size("64 KiB"), Ok(65_536));
+        for text in ["10 kb", "10 kB/s", "1.5", "10 packets", "1 000"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations() {
+        for (text, millis) in [("5", 5000), ("5s", 5000), ("250 ms", 250), ("1.5 min", 90_000), ("2H", 7_200_000)] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["-1s", "1m30s", "1:30", "soon", "1e999"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_limit_is_shown_exactly() {
+        assert_eq!(RateLimit::new(1_000_000).to_string(), "1 Mbit/s, burst 16 kB");
+        assert_eq!(RateLimit::new(1_500_000_000).to_string(), "1.5 Gbit/s, burst 18.75 MB");
+        assert_eq!(RateLimit { bits_per_second: 1 << 20, burst_octets: 64 }.to_string(), "1048.576 kbit/s, burst 64 B");
+    }
+}

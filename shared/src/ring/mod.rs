@@ -9,6 +9,8 @@ mod doorbell;
 mod handshake;
 mod memory;
 mod queue;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 

@@ -89,7 +89,7 @@ pub struct Corrupt(pub &'static str);
 /// The writing side's private state.
 #[derive(Debug, Default)]
 pub struct Producer {
-    written: u64,
+    pub(super) written: u64,
 }
 
 impl Producer {
@@ -121,7 +121,7 @@ impl Producer {
 /// The reading side's private state.
 #[derive(Debug, Default)]
 pub struct Consumer {
-    read: u64,
+    pub(super) read: u64,
 }
 
 impl Consumer {

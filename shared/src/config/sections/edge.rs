@@ -69,7 +69,7 @@ pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Ed
 fn undefined_tenant(name: &str, tenants: &[Tenant]) -> String {
     let by_vni = tenants.iter().find(|tenant| tenant.vni.to_string() == name).map(|tenant| tenant.name.as_str());
     match by_vni.or_else(|| closest(name, tenants.iter().map(|tenant| tenant.name.as_str()))) {
-        Some(meant) => format!("{} is not defined (did you mean {}?)", quote(name), quote(meant)),
+        Some(meant) => format!("{} is not defined (did you mean {meant:?}?)", quote(name)),
         None => format!("{} is not defined (add a [[tenant]] with that name)", quote(name)),
     }
 }

@@ -64,3 +64,25 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     config.edges = edge::edges(&root, &config, directory)?;
     Ok(config)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MANUAL: &str = include_str!("../../../../docs/config.md");
+
+    #[test]
+    fn the_manual_has_a_row_for_every_key() {
+        let first_cells: String = MANUAL.lines().filter_map(|line| line.strip_prefix('|')?.split('|').next()).collect();
+        for key in SCHEMAS.iter().flat_map(|schema| schema.keys).filter(|&&key| key != "peer") {
+            assert!(first_cells.contains(&format!("`{key}`")), "docs/config.md lacks {key}");
+        }
+    }
+
+    #[test]
+    fn the_manuals_example_loads_without_warnings() {
+        let example = MANUAL.split("```").find_map(|block| block.strip_prefix("toml")).unwrap();
+        let config = Config::parse(example.as_bytes(), Path::new("docs/config.md")).unwrap();
+        assert_eq!(config.warnings(), [""; 0]);
+    }
+}
