@@ -9,6 +9,8 @@ mod link;
 mod pcap;
 mod pcapng;
 mod reader;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::io;
