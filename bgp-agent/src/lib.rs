@@ -1,1 +1,7 @@
-//! The BGP agent.
+//! Stitch's BGP agent.
+
+#![forbid(unsafe_code)]
+
+pub mod rib;
+pub mod session;
+pub mod wire;

@@ -1,0 +1,231 @@
+//! Runs a [`Session`] over TCP, in a task of its own.
+//!
+//! The task reads only once the owner has taken the earlier events, so a fast peer is held back by TCP. The owner
+//! never waits for the task: it works on the session under a lock that is not held across an await.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use stitch_shared::config::Peer;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::{Action, Direction, Event, Session, Settings, State, Status};
+use crate::wire::{Dialect, ErrorCode, Message};
+
+/// How long a closing connection has to deliver its NOTIFICATION, and how many of one peer's may be at it.
+const LINGER: Duration = Duration::from_secs(1);
+const MAX_LINGERING: usize = 4;
+const READ_SIZE: usize = 16 * 1024;
+
+/// The owner's end of a running session.
+pub struct Handle {
+    shared: Arc<Mutex<Shared>>,
+    task: JoinHandle<()>,
+}
+
+struct Shared {
+    session: Session,
+    /// A connection from the peer that the task has not seen yet.
+    accepted: Option<TcpStream>,
+    waker: Waker,
+}
+
+impl Handle {
+    /// Starts a session, whose events go to `events` under the name `tag`.
+    pub fn spawn<T: Copy + Send + 'static>(settings: Settings, tag: T, events: mpsc::Sender<(T, Event)>) -> Self {
+        let session = Session::new(settings, fastrand::u64(..), Instant::now());
+        let shared = Arc::new(Mutex::new(Shared { session, accepted: None, waker: Waker::noop().clone() }));
+        Self { task: tokio::spawn(run(Arc::clone(&shared), tag, events)), shared }
+    }
+
+    /// Works on the session, and has its task carry out what follows.
+    pub fn with<R>(&self, work: impl FnOnce(&mut Session) -> R) -> R {
+        let mut shared = lock(&self.shared);
+        shared.waker.wake_by_ref();
+        work(&mut shared.session)
+    }
+
+    /// The session as it is now.
+    pub fn status(&self) -> Status {
+        lock(&self.shared).session.status()
+    }
+
+    /// Hands over a connection that the peer opened.
+    pub fn accept(&self, stream: TcpStream) {
+        let mut shared = lock(&self.shared);
+        shared.accepted = Some(stream);
+        shared.waker.wake_by_ref();
+    }
+
+    /// Ends the session. The task finishes when the peer has been told, or has had its chance.
+    pub fn stop(self, code: ErrorCode) -> JoinHandle<()> {
+        self.with(|session| session.stop(code, Instant::now()));
+        self.task
+    }
+}
+
+fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, tag: T, events: mpsc::Sender<(T, Event)>) {
+    let timer = Box::pin(sleep(Duration::ZERO));
+    let mut transport = Transport { streams: [None, None], dial: None, timer, lingering: JoinSet::new() };
+    while let Some(event) = poll_fn(|cx| transport.poll(&mut lock(&shared), cx)).await {
+        // An owner that is shutting down no longer listens, but the peer must still be told.
+        let _ = events.send((tag, event)).await;
+    }
+    transport.lingering.join_all().await;
+}
+
+type Dial = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
+
+struct Transport {
+    /// Indexed by [`Direction`].
+    streams: [Option<TcpStream>; 2],
+    dial: Option<Dial>,
+    timer: Pin<Box<Sleep>>,
+    lingering: JoinSet<()>,
+}
+
+impl Transport {
+    /// Moves the session on until it has an event, or has stopped.
+    fn poll(&mut self, shared: &mut Shared, cx: &mut Context<'_>) -> Poll<Option<Event>> {
+        let Shared { session, accepted, waker } = shared;
+        waker.clone_from(cx.waker());
+        loop {
+            self.perform(session);
+            let mut progress = false;
+            for direction in Direction::BOTH {
+                progress |= self.write(session, direction, cx);
+            }
+            if let Some(event) = session.poll_event() {
+                return Poll::Ready(Some(event));
+            }
+            if session.state() == State::Idle {
+                return Poll::Ready(None);
+            }
+
+            progress |= self.connect(session, accepted.take(), cx);
+            // Reading comes before the timers, so that a stall on our side does not look like a silent peer.
+            for direction in Direction::BOTH {
+                progress |= self.read(session, direction, cx);
+            }
+            if !(self.run_timers(session, cx) || progress) {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn perform(&mut self, session: &mut Session) {
+        while let Some(action) = session.poll_action() {
+            match action {
+                Action::Dial => self.dial = Some(Box::pin(dial(session.settings().peer.clone()))),
+                Action::AbortDial => self.dial = None,
+                Action::Close(direction, last) => {
+                    if let Some(stream) = self.streams[direction as usize].take() {
+                        self.close(stream, last);
+                    }
+                }
+            }
+        }
+    }
+
+    fn connect(&mut self, session: &mut Session, accepted: Option<TcpStream>, cx: &mut Context<'_>) -> bool {
+        let mut progress = accepted.is_some();
+        if let Some(stream) = accepted {
+            self.attach(session, Direction::Inbound, stream);
+        }
+        if let Some(Poll::Ready(result)) = self.dial.as_mut().map(|dial| dial.as_mut().poll(cx)) {
+            (self.dial, progress) = (None, true);
+            match result {
+                Ok(stream) => self.attach(session, Direction::Outbound, stream),
+                Err(error) => session.handle_dial_failed(&error.to_string(), Instant::now()),
+            }
+        }
+        progress
+    }
+
+    fn attach(&mut self, session: &mut Session, direction: Direction, stream: TcpStream) {
+        // It only fails on a socket that is already dead, which the first read will report.
+        let _ = stream.set_nodelay(true);
+        let verdict = session.handle_connected(direction, Instant::now());
+        self.perform(session);
+        match verdict {
+            Ok(()) => self.streams[direction as usize] = Some(stream),
+            Err(code) => {
+                self.close(stream, Message::Notification(code.into()).to_vec(Dialect::default()).unwrap_or_default())
+            }
+        }
+    }
+
+    fn write(&mut self, session: &mut Session, direction: Direction, cx: &mut Context<'_>) -> bool {
+        let Some(stream) = &mut self.streams[direction as usize] else { return false };
+        let output @ [_, ..] = session.poll_output(direction) else { return false };
+        match Pin::new(stream).poll_write(cx, output) {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(len)) => session.handle_written(direction, len),
+            Poll::Ready(Err(error)) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
+        }
+        self.perform(session);
+        true
+    }
+
+    fn read(&mut self, session: &mut Session, direction: Direction, cx: &mut Context<'_>) -> bool {
+        let Some(stream) = &mut self.streams[direction as usize] else { return false };
+        let mut space = [const { std::mem::MaybeUninit::uninit() }; READ_SIZE];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        let Poll::Ready(result) = Pin::new(stream).poll_read(cx, &mut buffer) else { return false };
+        match (result, buffer.filled()) {
+            (Ok(()), []) => session.handle_disconnected(direction, "the peer closed the connection", Instant::now()),
+            (Ok(()), octets) => session.handle_input(direction, octets, Instant::now()),
+            (Err(error), _) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
+        }
+        self.perform(session);
+        true
+    }
+
+    fn run_timers(&mut self, session: &mut Session, cx: &mut Context<'_>) -> bool {
+        let Some(at) = session.poll_timeout() else { return false };
+        if self.timer.deadline() != at.into() {
+            self.timer.as_mut().reset(at.into());
+        }
+        let due = self.timer.as_mut().poll(cx).is_ready();
+        if due {
+            session.handle_timeout(Instant::now());
+        }
+        due
+    }
+
+    /// Closing a socket with unread input resets it, and the peer may then never see `last`. So this reads on.
+    fn close(&mut self, mut stream: TcpStream, last: Vec<u8>) {
+        while self.lingering.try_join_next().is_some() {}
+        if last.is_empty() || self.lingering.len() >= MAX_LINGERING {
+            return;
+        }
+        let linger = async move {
+            stream.write_all(&last).await?;
+            stream.shutdown().await?;
+            while stream.read(&mut [0; 1024]).await? > 0 {}
+            io::Result::Ok(())
+        };
+        self.lingering.spawn(async { drop(timeout(LINGER, linger).await) });
+    }
+}
+
+async fn dial(peer: Peer) -> io::Result<TcpStream> {
+    let socket = if peer.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if let Some(local) = peer.local_address {
+        socket.bind(SocketAddr::new(local, 0))?;
+    }
+    socket.connect(SocketAddr::new(peer.address, peer.port)).await
+}

@@ -1,0 +1,382 @@
+//! The state machine of one peer: when to connect, which of two connections lives, and what each message means.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::connection::{Connection, Phase, negotiate};
+use super::outbox::Outbox;
+use super::{Action, Counters, Direction, Error, Event, Negotiated, Settings, State, Status, loops};
+use crate::wire::{Attributes, ErrorCode, Malformed, Message, Nlri, Open, Update};
+
+/// An attempt to connect is given this long at least, however short `connect-retry` is.
+const MIN_DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The protocol state for one peer.
+pub struct Session {
+    settings: Settings,
+    /// Indexed by [`Direction`].
+    connections: [Option<Connection>; 2],
+    /// When to make the next attempt to connect, which is also when the one under way has failed.
+    dial_at: Option<Instant>,
+    dialing: bool,
+    stopped: bool,
+    outbox: Outbox,
+    actions: VecDeque<Action>,
+    events: VecDeque<Event>,
+    random: fastrand::Rng,
+    since: Instant,
+    last_error: Option<Error>,
+    counters: Counters,
+}
+
+impl Session {
+    /// Starts a session, which connects at once unless it is passive. `seed` drives the jitter of its timers.
+    pub fn new(settings: Settings, seed: u64, now: Instant) -> Self {
+        Self {
+            dial_at: (!settings.peer.passive).then_some(now),
+            settings,
+            connections: [None, None],
+            dialing: false,
+            stopped: false,
+            outbox: Outbox::default(),
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            random: fastrand::Rng::with_seed(seed),
+            since: now,
+            last_error: None,
+            counters: Counters::default(),
+        }
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The session as it is now.
+    pub fn status(&self) -> Status {
+        Status {
+            state: self.state(),
+            since: self.since,
+            negotiated: self.established().cloned(),
+            last_error: self.last_error.clone(),
+            pending: self.outbox.len(),
+            counters: self.counters,
+        }
+    }
+
+    /// Its state.
+    pub fn state(&self) -> State {
+        let unconnected = match (self.stopped, self.dialing) {
+            (true, _) => State::Idle,
+            (false, true) => State::Connect,
+            (false, false) => State::Active,
+        };
+        self.connections.iter().flatten().map(Connection::state).max().unwrap_or(unconnected)
+    }
+
+    /// Takes new settings. A connection is closed only if it was opened, or negotiated, with something that changed.
+    pub fn reconfigure(&mut self, settings: Settings, now: Instant) {
+        let old = std::mem::replace(&mut self.settings, settings);
+        if old == self.settings {
+            return;
+        }
+        let open = |s: &Settings| (s.asn, s.router_id, s.peer.asn, s.peer.hold_time);
+        let socket = |s: &Settings| (s.peer.address, s.peer.port, s.peer.local_address);
+        if open(&old) != open(&self.settings) {
+            self.reset(ErrorCode::CONFIGURATION_CHANGE, now);
+        } else if socket(&old) != socket(&self.settings) {
+            self.close(Direction::Outbound, ErrorCode::CONFIGURATION_CHANGE.into(), now);
+        }
+        for connection in self.connections.iter_mut().flatten() {
+            if let Phase::OpenConfirm(negotiated) | Phase::Established(negotiated) = &mut connection.phase {
+                negotiated.dialect.nlri = self.settings.peer.nlri;
+            }
+        }
+        self.stop_dialing();
+        self.dial_at = self.wants_to_dial().then_some(now);
+    }
+
+    /// Closes every connection with this code. The session then starts over.
+    pub fn reset(&mut self, code: ErrorCode, now: Instant) {
+        for direction in Direction::BOTH {
+            self.close(direction, code.into(), now);
+        }
+    }
+
+    /// Closes every connection with this code, for good.
+    pub fn stop(&mut self, code: ErrorCode, now: Instant) {
+        self.stopped = true;
+        self.stop_dialing();
+        self.reset(code, now);
+    }
+
+    /// Announces a route, or withdraws it if it has no attributes. It does nothing unless the session is established
+    /// for the route's family, so the owner advertises everything after each [`Event::Up`].
+    pub fn advertise(&mut self, nlri: Nlri, attributes: Option<Arc<Attributes>>) {
+        if self.established().is_some_and(|negotiated| negotiated.families.contains(&nlri.family())) {
+            self.outbox.push(nlri, attributes);
+        }
+    }
+
+    /// Sends End-of-RIB for each family, behind the routes that have been advertised.
+    pub fn finish_advertising(&mut self) {
+        if self.established().is_some() {
+            self.outbox.push_end_of_rib();
+        }
+    }
+
+    /// Offers the session a new connection. The error is the code to turn it away with.
+    pub fn handle_connected(&mut self, direction: Direction, now: Instant) -> Result<(), ErrorCode> {
+        match self.state() {
+            State::Idle => return Err(ErrorCode::CONNECTION_REJECTED),
+            State::Established => return Err(ErrorCode::COLLISION),
+            _ => {}
+        }
+        if direction == Direction::Outbound {
+            (self.dialing, self.dial_at) = (false, None);
+        }
+        // A peer that connects again has given up its earlier connection.
+        if self.connections[direction as usize].is_some() {
+            self.close(direction, ErrorCode::COLLISION.into(), now);
+        }
+        self.connections[direction as usize] = Some(Connection::open(&self.settings, &mut self.counters.sent, now));
+        Ok(())
+    }
+
+    /// The attempt to connect has failed.
+    pub fn handle_dial_failed(&mut self, cause: &str, now: Instant) {
+        self.dialing = false;
+        self.counters.connection_errors += 1;
+        self.warn(Error::Transport(format!("cannot connect: {cause}")));
+        self.dial_at = self.next_dial(now);
+    }
+
+    /// The transport has lost a connection.
+    pub fn handle_disconnected(&mut self, direction: Direction, cause: &str, now: Instant) {
+        self.close(direction, Error::Transport(cause.into()), now);
+    }
+
+    /// Takes octets from the peer, cut anywhere. Take the events that they cause before giving it more.
+    pub fn handle_input(&mut self, direction: Direction, octets: &[u8], now: Instant) {
+        let Some(connection) = self.connection(direction) else { return };
+        let mut input = std::mem::take(&mut connection.input);
+        input.extend(octets);
+        let mut rest = &input[..];
+        while let Some(connection) = self.connection(direction) {
+            let handled = match Message::frame(rest) {
+                Ok(None) => return connection.input = rest.to_vec(),
+                Ok(Some(len)) => {
+                    let message;
+                    (message, rest) = rest.split_at(len);
+                    let decoded = Message::decode(message, connection.dialect());
+                    self.counters.received.count(message);
+                    self.handle_message(direction, decoded, now)
+                }
+                Err(notification) => Err(notification.into()),
+            };
+            if let Err(error) = handled {
+                self.close(direction, error, now);
+            }
+        }
+    }
+
+    /// Runs the timers that are due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
+        for direction in Direction::BOTH {
+            let Some(connection) = &mut self.connections[direction as usize] else { continue };
+            if due(connection.hold_at) {
+                self.close(direction, ErrorCode::HOLD_TIMER_EXPIRED.into(), now);
+            } else if due(connection.keepalive_at) {
+                // Behind octets that the peer has not read, it would only grow the buffer.
+                if connection.output.is_empty() {
+                    connection.send(&Message::Keepalive, &mut self.counters.sent);
+                }
+                connection.restart_keepalive_timer(now, jitter(&mut self.random));
+            }
+        }
+        if due(self.dial_at) {
+            if self.dialing {
+                self.handle_dial_failed("no answer", now);
+            }
+            self.dialing = true;
+            self.dial_at = self.next_dial(now).max(Some(now + MIN_DIAL_TIMEOUT));
+            self.actions.push_back(Action::Dial);
+        }
+    }
+
+    /// When [`Session::handle_timeout`] is next needed.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let timers =
+            self.connections.iter().flatten().flat_map(|connection| [connection.hold_at, connection.keepalive_at]);
+        timers.chain([self.dial_at]).flatten().min()
+    }
+
+    /// The next thing for the transport to do.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// The next thing for the owner to know.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// What is to be written to a connection. It stays until [`Session::handle_written`] takes it away.
+    pub fn poll_output(&mut self, direction: Direction) -> &[u8] {
+        if let Some(Connection { phase: Phase::Established(negotiated), output, .. }) =
+            &mut self.connections[direction as usize]
+            && output.is_empty()
+            && !self.outbox.is_empty()
+        {
+            let error = self.outbox.encode_some(self.settings.asn, negotiated, output);
+            self.counters.sent.count(output);
+            error.into_iter().for_each(|error| self.warn(error));
+        }
+        self.connection(direction).map_or(&[], |connection| &connection.output)
+    }
+
+    /// The transport has taken the first `len` octets of the output.
+    pub fn handle_written(&mut self, direction: Direction, len: usize) {
+        if let Some(connection) = self.connection(direction) {
+            connection.output = connection.output.split_off(len);
+        }
+    }
+
+    /// An error closes the connection.
+    fn handle_message(
+        &mut self,
+        direction: Direction,
+        decoded: Result<Message, Malformed>,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let message = decoded.or_else(|malformed| self.salvage(malformed).map(Message::Update))?;
+        let Some(connection) = &mut self.connections[direction as usize] else { return Ok(()) };
+        connection.restart_hold_timer(now);
+        match (&connection.phase, message) {
+            (_, Message::Notification(notification)) => return Err(Error::Received(notification.code)),
+            (Phase::OpenSent, Message::Open(open)) => return self.handle_open(direction, &open, now),
+            (Phase::OpenSent, _) => return Err(ErrorCode::UNEXPECTED_IN_OPEN_SENT.into()),
+            (Phase::OpenConfirm(negotiated), Message::Keepalive) => {
+                self.events.push_back(Event::Up(negotiated.clone()));
+                connection.phase = Phase::Established(negotiated.clone());
+                self.counters.established += 1;
+                self.since = now;
+                self.close(direction.opposite(), ErrorCode::COLLISION.into(), now);
+            }
+            (Phase::OpenConfirm(_), _) => return Err(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM.into()),
+            (Phase::Established(_), Message::Open(_)) => return Err(ErrorCode::UNEXPECTED_IN_ESTABLISHED.into()),
+            (Phase::Established(_), Message::Keepalive) => {}
+            (Phase::Established(negotiated), Message::EndOfRib(family)) => {
+                self.events.extend(negotiated.families.contains(&family).then_some(Event::EndOfRib(family)));
+            }
+            (Phase::Established(negotiated), Message::Update(mut update)) => {
+                if let Some(error) = loops::screen(&mut update, &self.settings, negotiated, &mut self.counters) {
+                    self.warn(error);
+                }
+                self.events.push_back(Event::Update(update));
+            }
+        }
+        Ok(())
+    }
+
+    /// Follows the decoder's verdict.
+    fn salvage(&mut self, malformed: Malformed) -> Result<Update, Error> {
+        let text = malformed.to_string();
+        let (update, counter) = match malformed {
+            Malformed::Reset(notification) => return Err(notification.into()),
+            Malformed::Withdraw { update, .. } => (update, &mut self.counters.treated_as_withdraw),
+            Malformed::Discard { update, .. } => (update, &mut self.counters.attributes_discarded),
+        };
+        *counter += 1;
+        let announced = update.announced.iter().flat_map(|announcement| &announcement.nlri);
+        let route = announced.chain(update.withdrawn.last()).next().map(|nlri| format!(" for {nlri}"));
+        self.warn(Error::Update(format!("UPDATE{}: {text}", route.unwrap_or_default())));
+        Ok(update)
+    }
+
+    fn handle_open(&mut self, direction: Direction, open: &Open, now: Instant) -> Result<(), Error> {
+        let negotiated = negotiate(&self.settings, open)?;
+
+        // The connection opened by the higher identifier lives (RFC 4271 §6.8, RFC 6286 §2.3). If that is ours, we
+        // never confirm the other, so the peer cannot settle on it. If it is theirs, it must first bring an OPEN.
+        let ours_wins = (self.settings.router_id, self.settings.asn) > (negotiated.router_id, self.settings.peer.asn);
+        let loser = if ours_wins { Direction::Inbound } else { Direction::Outbound };
+        let other = self.connection(direction.opposite()).map(|other| other.state());
+        if direction != loser {
+            self.close(loser, ErrorCode::COLLISION.into(), now);
+        } else if other.is_some_and(|other| ours_wins || other == State::OpenConfirm) {
+            return Err(ErrorCode::COLLISION.into());
+        }
+        self.stop_dialing();
+
+        if let Some(connection) = &mut self.connections[direction as usize] {
+            connection.phase = Phase::OpenConfirm(negotiated);
+            connection.send(&Message::Keepalive, &mut self.counters.sent);
+            connection.restart_hold_timer(now);
+            connection.restart_keepalive_timer(now, jitter(&mut self.random));
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, direction: Direction, error: Error, now: Instant) {
+        let Some(mut connection) = self.connections[direction as usize].take() else { return };
+        match &error {
+            Error::Sent { notification, .. } => {
+                connection.send(&Message::Notification(notification.clone()), &mut self.counters.sent);
+            }
+            _ => connection.output.clear(),
+        }
+        if connection.state() == State::Established {
+            self.counters.connection_errors += 1;
+            self.outbox = Outbox::default();
+            self.since = now;
+            self.last_error = Some(error.clone());
+            self.events.push_back(Event::Down(error));
+        } else if !error.is_collision() {
+            self.counters.connection_errors += 1;
+            self.warn(error);
+        }
+        self.actions.push_back(Action::Close(direction, connection.output));
+        self.dial_at = self.dial_at.or_else(|| self.next_dial(now));
+    }
+
+    fn warn(&mut self, error: Error) {
+        self.last_error = Some(error.clone());
+        self.events.push_back(Event::Warning(error));
+    }
+
+    fn wants_to_dial(&self) -> bool {
+        let connected = self.connections[Direction::Outbound as usize].is_some() || self.state() >= State::OpenConfirm;
+        !(connected || self.stopped || self.settings.peer.passive)
+    }
+
+    fn next_dial(&mut self, now: Instant) -> Option<Instant> {
+        self.wants_to_dial().then(|| now + self.settings.peer.connect_retry.mul_f64(jitter(&mut self.random)))
+    }
+
+    fn stop_dialing(&mut self) {
+        self.dial_at = None;
+        if std::mem::take(&mut self.dialing) {
+            self.actions.push_back(Action::AbortDial);
+        }
+    }
+
+    fn connection(&mut self, direction: Direction) -> Option<&mut Connection> {
+        self.connections[direction as usize].as_mut()
+    }
+
+    fn established(&self) -> Option<&Negotiated> {
+        self.connections.iter().flatten().find_map(|connection| match &connection.phase {
+            Phase::Established(negotiated) => Some(negotiated),
+            _ => None,
+        })
+    }
+}
+
+/// A factor for a timer, so that many sessions do not fire together (RFC 4271 §10).
+fn jitter(random: &mut fastrand::Rng) -> f64 {
+    1.0 - random.f64() / 4.0
+}

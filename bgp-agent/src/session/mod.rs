@@ -1,0 +1,97 @@
+//! BGP sessions (RFC 4271 §8).
+//!
+//! [`Session`] is the whole protocol for one peer. It does no I/O and reads no clock: things happen to it through
+//! `handle_*`, and what it wants done comes out of `poll_*`. [`Handle`] runs one over TCP.
+//!
+//! Its memory does not depend on how the peer behaves. UPDATEs are encoded only when the connection has taken the
+//! earlier ones, and until then a later change to a route replaces the one that waits.
+
+mod connection;
+mod driver;
+mod loops;
+mod machine;
+mod outbox;
+mod status;
+#[cfg(test)]
+mod tests;
+
+use std::net::Ipv4Addr;
+
+pub use driver::Handle;
+pub use machine::Session;
+pub use status::{Counters, Error, MessageCounts, State, Status};
+use stitch_shared::config::Peer;
+
+use crate::wire::{Dialect, Family, Update};
+
+/// The two ends of a session, as configured.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// Our AS.
+    pub asn: u32,
+    /// Our BGP identifier.
+    pub router_id: Ipv4Addr,
+    /// The other end.
+    pub peer: Peer,
+}
+
+/// What the two OPENs settled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Negotiated {
+    /// The peer's BGP identifier.
+    pub router_id: Ipv4Addr,
+    /// In seconds. Zero turns both timers off.
+    pub hold_time: u16,
+    /// The families that both sides offered.
+    pub families: Vec<Family>,
+    /// How UPDATEs are encoded.
+    pub dialect: Dialect,
+}
+
+/// Who opened a connection. A session has at most one of each, and only one once it is established.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// We did.
+    Outbound,
+    /// The peer did.
+    Inbound,
+}
+
+impl Direction {
+    /// Both of them.
+    pub const BOTH: [Self; 2] = [Self::Outbound, Self::Inbound];
+
+    /// The other one.
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Outbound => Self::Inbound,
+            Self::Inbound => Self::Outbound,
+        }
+    }
+}
+
+/// What a session needs from its transport. Each must be done before the session is told of a new connection.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Start connecting to the peer, in place of any attempt under way.
+    Dial,
+    /// Give that attempt up.
+    AbortDial,
+    /// Write these last octets if the peer will take them, and close the connection.
+    Close(Direction, Vec<u8>),
+}
+
+/// What a session tells the owner of the RIB.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The session is established. It has been sent no routes yet.
+    Up(Negotiated),
+    /// Routes of negotiated families. Those that were malformed or had looped are among the withdrawals.
+    Update(Update),
+    /// The peer has sent all that it has of a negotiated family.
+    EndOfRib(Family),
+    /// The session has ended, and every route from it is void.
+    Down(Error),
+    /// Something failed, but it did not end an established session.
+    Warning(Error),
+}

@@ -1,0 +1,133 @@
+//! OPEN (RFC 4271 §4.2) and its capabilities (RFC 5492). Only the syntax is checked here; the session judges values.
+
+use std::net::Ipv4Addr;
+
+use super::as_path::two_octet;
+use super::octets::{Reader, put_prefixed, whole};
+use super::{ErrorCode, Family, Notification, TooLong};
+
+const VERSION: u8 = 4;
+const CAPABILITIES: u8 = 2;
+const MULTIPROTOCOL: u8 = 1;
+const FOUR_OCTET_AS: u8 = 65;
+
+/// The first message on a connection.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Open {
+    /// The "My Autonomous System" field. [`Open::asn`] gives the real number.
+    pub my_as: u16,
+    /// In seconds.
+    pub hold_time: u16,
+    /// The BGP identifier.
+    pub router_id: Ipv4Addr,
+    /// What the sender can do.
+    pub capabilities: Vec<Capability>,
+}
+
+/// Something that a speaker offers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Capability {
+    /// It exchanges routes of this family (RFC 4760 §8).
+    Multiprotocol(Family),
+    /// It takes 4-octet AS numbers, and this is its own (RFC 6793).
+    FourOctetAs(u32),
+    /// Anything else, which is ignored.
+    Other {
+        /// The capability code.
+        code: u8,
+        /// Its value.
+        value: Vec<u8>,
+    },
+}
+
+impl Open {
+    /// Offers `families` and 4-octet AS numbers.
+    pub fn new(asn: u32, router_id: Ipv4Addr, hold_time: u16, families: &[Family]) -> Self {
+        let families = families.iter().copied().map(Capability::Multiprotocol);
+        let capabilities = families.chain([Capability::FourOctetAs(asn)]).collect();
+        Self { my_as: two_octet(asn), hold_time, router_id, capabilities }
+    }
+
+    /// The sender's AS.
+    pub fn asn(&self) -> u32 {
+        self.four_octet_as().unwrap_or(self.my_as.into())
+    }
+
+    /// The sender's AS, if it offers 4-octet numbers.
+    pub fn four_octet_as(&self) -> Option<u32> {
+        self.capabilities.iter().find_map(|capability| match capability {
+            Capability::FourOctetAs(asn) => Some(*asn),
+            _ => None,
+        })
+    }
+
+    /// Whether the sender offers `family`.
+    pub fn offers(&self, family: Family) -> bool {
+        self.capabilities.contains(&Capability::Multiprotocol(family))
+    }
+
+    pub(super) fn decode(body: &[u8]) -> Result<Self, Notification> {
+        let Some((&VERSION, fields)) = body.split_first() else {
+            return Err(ErrorCode::UNSUPPORTED_VERSION.with(&[0, VERSION]));
+        };
+        let (my_as, hold_time, router_id, parameters) =
+            whole(fields, |fields| Some((fields.u16()?, fields.u16()?, fields.u32()?.into(), fields.prefixed(false)?)))
+                .ok_or(ErrorCode::BAD_OPEN)?;
+
+        let mut capabilities = Vec::new();
+        let mut parameters = Reader(parameters);
+        while let Some(kind) = parameters.u8() {
+            let mut parameter = Reader(parameters.prefixed(false).ok_or(ErrorCode::BAD_OPEN)?);
+            if kind != CAPABILITIES {
+                return Err(ErrorCode::UNSUPPORTED_PARAMETER.into());
+            }
+            while !parameter.is_empty() {
+                capabilities.push(Capability::read(&mut parameter).ok_or(ErrorCode::BAD_OPEN)?);
+            }
+        }
+        Ok(Self { my_as, hold_time, router_id, capabilities })
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        let mut capabilities = Vec::new();
+        for capability in &self.capabilities {
+            capability.write(&mut capabilities)?;
+        }
+        let mut parameters = Vec::new();
+        if !capabilities.is_empty() {
+            parameters.push(CAPABILITIES);
+            put_prefixed(&mut parameters, false, &capabilities, "the list of capabilities")?;
+        }
+        out.push(VERSION);
+        out.extend(self.my_as.to_be_bytes());
+        out.extend(self.hold_time.to_be_bytes());
+        out.extend(self.router_id.octets());
+        put_prefixed(out, false, &parameters, "the list of capabilities")
+    }
+}
+
+impl Capability {
+    fn read(reader: &mut Reader<'_>) -> Option<Self> {
+        match (reader.u8()?, reader.prefixed(false)?) {
+            (MULTIPROTOCOL, &[high, low, _, safi]) => {
+                Some(Self::Multiprotocol(Family { afi: u16::from_be_bytes([high, low]), safi }))
+            }
+            (MULTIPROTOCOL, _) => None,
+            (FOUR_OCTET_AS, value) => whole(value, Reader::u32).map(Self::FourOctetAs),
+            (code, value) => Some(Self::Other { code, value: value.to_vec() }),
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        let (code, value): (u8, &[u8]) = match self {
+            Self::Multiprotocol(family) => {
+                let [high, low, safi] = family.octets();
+                (MULTIPROTOCOL, &[high, low, 0, safi])
+            }
+            Self::FourOctetAs(asn) => (FOUR_OCTET_AS, &asn.to_be_bytes()),
+            Self::Other { code, value } => (*code, value),
+        };
+        out.push(code);
+        put_prefixed(out, false, value, "a capability")
+    }
+}

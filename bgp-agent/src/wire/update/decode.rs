@@ -1,0 +1,158 @@
+//! Reads an UPDATE. Of several faults the gravest decides (RFC 7606 §3 h), so only a reset stops the reading early.
+
+use std::net::IpAddr;
+
+use super::{Announcement, Update};
+use crate::wire::attributes::{Decoder, Verdict, code, flag};
+use crate::wire::octets::{Reader, whole};
+use crate::wire::{Dialect, ErrorCode, Family, Fault, Malformed, Message, Nlri, Notification};
+
+pub fn decode(body: &[u8], dialect: Dialect) -> Result<Message, Malformed> {
+    let mut reader = Reader(body);
+    let (Some(ipv4_withdrawn), Some(attributes)) = (reader.prefixed(true), reader.prefixed(true)) else {
+        return Err(Malformed::Reset(ErrorCode::MALFORMED_ATTRIBUTE_LIST.into()));
+    };
+    let ipv4_announced = reader.0;
+    // IPv4 unicast is never negotiated, so its routes are checked (RFC 7606 §5.3) and then ignored.
+    check_prefixes(ipv4_withdrawn).and(check_prefixes(ipv4_announced)).ok_or(ErrorCode::INVALID_NETWORK.with(&[]))?;
+
+    let mut reading = Reading::new(dialect);
+    reading.read_attributes(attributes)?;
+    if ipv4_withdrawn.is_empty()
+        && ipv4_announced.is_empty()
+        && let Some(family) = reading.end_of_rib()
+    {
+        return Ok(Message::EndOfRib(family));
+    }
+    reading.finish(!ipv4_announced.is_empty()).map(Message::Update)
+}
+
+fn check_prefixes(field: &[u8]) -> Option<()> {
+    let mut reader = Reader(field);
+    while let Some(bits) = reader.u8() {
+        reader.take(bits.div_ceil(8).into()).filter(|_| bits <= 32)?;
+    }
+    Some(())
+}
+
+/// What the attributes have yielded so far.
+struct Reading {
+    decoder: Decoder,
+    seen: [bool; 256],
+    /// The next hop and the routes of MP_REACH_NLRI, if its family is supported.
+    reach: Option<(IpAddr, Vec<Nlri>)>,
+    withdrawn: Vec<Nlri>,
+    /// The family of an MP_UNREACH_NLRI that lists nothing.
+    empty_unreach: Option<Family>,
+    discard: Option<Fault>,
+    withdraw: Option<Fault>,
+}
+
+impl Reading {
+    fn new(dialect: Dialect) -> Self {
+        Self {
+            decoder: Decoder::new(dialect),
+            seen: [false; 256],
+            reach: None,
+            withdrawn: Vec::new(),
+            empty_unreach: None,
+            discard: None,
+            withdraw: None,
+        }
+    }
+
+    fn blame(&mut self, attribute: u8, verdict: Verdict) {
+        match verdict {
+            Verdict::Discard(problem) => self.discard.get_or_insert(Fault { attribute, problem }),
+            Verdict::Withdraw(problem) => self.withdraw.get_or_insert(Fault { attribute, problem }),
+        };
+    }
+
+    fn read_attributes(&mut self, field: &[u8]) -> Result<(), Notification> {
+        let mut reader = Reader(field);
+        while let (start, Some(flags)) = (reader.0, reader.u8()) {
+            let code = reader.u8().unwrap_or_default();
+            let holds_routes = matches!(code, code::MP_REACH | code::MP_UNREACH);
+            let value = reader.prefixed(flags & flag::EXTENDED_LENGTH != 0);
+            let repeated = std::mem::replace(&mut self.seen[usize::from(code)], true);
+            if holds_routes && (repeated || value.is_none()) {
+                return Err(ErrorCode::MALFORMED_ATTRIBUTE_LIST.into());
+            }
+            let Some(value) = value else {
+                self.blame(code, Verdict::Withdraw("runs past the end of the attributes"));
+                break;
+            };
+            let attribute = &start[..start.len() - reader.0.len()];
+
+            if holds_routes {
+                if flags & (flag::OPTIONAL | flag::TRANSITIVE) != flag::OPTIONAL {
+                    return Err(ErrorCode::ATTRIBUTE_FLAGS.with(attribute));
+                }
+                self.read_routes(code, value).ok_or_else(|| ErrorCode::OPTIONAL_ATTRIBUTE.with(attribute))?;
+            } else if repeated {
+                self.blame(code, Verdict::Discard("is repeated"));
+            } else if flags & flag::OPTIONAL == 0 && code::category(code).is_none() {
+                return Err(ErrorCode::UNRECOGNIZED_WELL_KNOWN.with(attribute));
+            } else if let Err(verdict) = self.decoder.add(flags, code, value) {
+                self.blame(code, verdict);
+            }
+        }
+        Ok(())
+    }
+
+    fn read_routes(&mut self, code: u8, value: &[u8]) -> Option<()> {
+        let mut reader = Reader(value);
+        let family = Family::read(&mut reader)?;
+        let supported = Family::SUPPORTED.contains(&family);
+        if code == code::MP_REACH {
+            let (next_hop, _reserved) = (reader.prefixed(false)?, reader.u8()?);
+            if supported {
+                self.reach = Some((decode_next_hop(next_hop)?, Nlri::decode_all(family, reader.0)?));
+            }
+        } else if reader.is_empty() {
+            self.empty_unreach = Some(family);
+        } else if supported {
+            self.withdrawn = Nlri::decode_all(family, reader.0)?;
+        }
+        Some(())
+    }
+
+    fn end_of_rib(&self) -> Option<Family> {
+        match self.seen.iter().filter(|&&seen| seen).count() {
+            0 => Some(Family::IPV4_UNICAST),
+            1 => self.empty_unreach,
+            _ => None,
+        }
+    }
+
+    fn finish(mut self, announces_ipv4: bool) -> Result<Update, Malformed> {
+        let announces = announces_ipv4 || self.seen[usize::from(code::MP_REACH)];
+        for mandatory in [code::ORIGIN, code::AS_PATH] {
+            if announces && !self.seen[usize::from(mandatory)] {
+                self.blame(mandatory, Verdict::Withdraw("is missing"));
+            }
+        }
+        let mut update = Update { withdrawn: self.withdrawn, announced: Vec::new() };
+        if let Some(fault) = self.withdraw {
+            // With no routes in sight, the fault may have hidden them (RFC 7606 §5.2).
+            if !announces {
+                return Err(Malformed::Reset(ErrorCode::MALFORMED_ATTRIBUTE_LIST.into()));
+            }
+            update.withdrawn.extend(self.reach.into_iter().flat_map(|(_, nlri)| nlri));
+            return Err(Malformed::Withdraw { fault, update });
+        }
+        if let Some((next_hop, nlri)) = self.reach.filter(|(_, nlri)| !nlri.is_empty()) {
+            update.announced.push(Announcement { attributes: self.decoder.finish(next_hop), nlri });
+        }
+        match self.discard {
+            Some(fault) => Err(Malformed::Discard { fault, update }),
+            None => Ok(update),
+        }
+    }
+}
+
+fn decode_next_hop(field: &[u8]) -> Option<IpAddr> {
+    // A link-local address may follow a global one.
+    let global = if field.len() == 32 { &field[..16] } else { field };
+    whole(global, |reader| reader.address(global.len() == 16))
+}
