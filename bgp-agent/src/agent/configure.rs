@@ -1,0 +1,147 @@
+//! Loads a config and applies its difference from the running one. All that can fail comes before the first change.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use stitch_shared::config::{self, Bgp, Config};
+use stitch_shared::metrics::{self, Page};
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use super::originate::{Routes, own_routes};
+use super::{Agent, Peer};
+use crate::resolve::Policy;
+use crate::rib::PeerId;
+use crate::session::{Handle, Settings};
+use crate::wire::ErrorCode;
+
+/// A config that the agent can run.
+pub struct Setup {
+    pub config: Config,
+    pub bgp: Bgp,
+    pub warnings: Vec<String>,
+    pub(super) own_routes: Routes,
+}
+
+impl Setup {
+    pub fn load(path: &Path) -> Result<Self> {
+        let config = Config::load(path)?;
+        let file = path.display();
+        let missing = || anyhow!("{file}: there is no [bgp] section (add one, with at least asn = 65000)");
+        let bgp = config.bgp.clone().ok_or_else(missing)?;
+        let own_routes = own_routes(&config, &bgp).with_context(|| file.to_string())?;
+        Ok(Self { warnings: config.warnings(), config, bgp, own_routes })
+    }
+}
+
+/// The TCP ports that the agent listens on.
+#[derive(Default)]
+pub struct Sockets {
+    /// `listen` and `metrics` as configured, where a port may be 0.
+    asked: [Option<SocketAddr>; 2],
+    pub listener: Option<TcpListener>,
+    pub metrics: Option<(metrics::Guard, mpsc::Receiver<oneshot::Sender<Page>>)>,
+}
+
+impl Sockets {
+    /// Binds whatever has changed, or on an error nothing.
+    pub fn bind(&mut self, bgp: &Bgp) -> Result<()> {
+        let listener = (bgp.listen != self.asked[0]).then(|| bgp.listen.map(listen).transpose()).transpose()?;
+        if bgp.metrics != self.asked[1] {
+            self.metrics = bgp.metrics.map(metrics::serve).transpose()?;
+        }
+        if let Some(listener) = listener {
+            self.listener = listener;
+            self.listening_on().inspect(|address| info!("listening on {address}"));
+        }
+        self.asked = [bgp.listen, bgp.metrics];
+        Ok(())
+    }
+
+    pub fn listening_on(&self) -> Option<SocketAddr> {
+        self.listener.as_ref()?.local_addr().ok()
+    }
+}
+
+fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let bind = || {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        TcpListener::from_std(listener)
+    };
+    bind().map_err(|error| {
+        let fix = match error.kind() {
+            std::io::ErrorKind::PermissionDenied => "run with CAP_NET_BIND_SERVICE, or use a port above 1023",
+            _ => "change listen in [bgp]",
+        };
+        anyhow!("cannot listen for BGP on {address}: {error} ({fix})")
+    })
+}
+
+impl Agent {
+    pub(super) async fn try_reload(&mut self) -> Result<()> {
+        // A large file takes a while, and sessions must go on sending keepalives.
+        let path = self.path.clone();
+        let setup = spawn_blocking(move || Setup::load(&path)).await??;
+        ensure!(
+            setup.config.node.run_dir == self.setup.config.node.run_dir,
+            "{}: run-dir cannot change while the agent runs (change it back, or restart)",
+            self.path.display()
+        );
+        self.sockets.bind(&setup.bgp)?;
+        self.apply(Arc::new(setup));
+        Ok(())
+    }
+
+    pub(super) fn apply(&mut self, setup: Arc<Setup>) {
+        setup.warnings.iter().for_each(|warning| warn!("{warning}"));
+        let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
+
+        let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| peer.address).collect();
+        for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.address)).collect::<Vec<_>>() {
+            info!("peer {}: removed", peer.address);
+            self.peer_ids.remove(&peer.address);
+            self.withdraw_peer(id);
+            drop(peer.session.stop(ErrorCode::DECONFIGURED));
+        }
+        let peers: Vec<_> =
+            setup.bgp.peers.iter().map(|peer| (self.configure_peer(peer, &old.own_routes), peer)).collect();
+
+        self.resolver.reconfigure(&self.rib, Policy::new(&setup.config, peers));
+        self.settle();
+    }
+
+    fn configure_peer(&mut self, peer: &config::Peer, advertised: &Routes) -> PeerId {
+        let Setup { bgp, own_routes, .. } = &*self.setup;
+        let settings = Settings { asn: bgp.asn, router_id: bgp.router_id, peer: peer.clone() };
+        let Some(&id) = self.peer_ids.get(&peer.address) else {
+            let id = PeerId(self.next_peer_id);
+            self.next_peer_id += 1;
+            let session = Handle::spawn(settings, id, self.events.clone());
+            self.peers
+                .insert(id, Peer { address: peer.address, session, rejected: BTreeMap::new(), last_warning: None });
+            self.peer_ids.insert(peer.address, id);
+            return id;
+        };
+
+        self.peers[&id].session.with(|session| {
+            let new_form = session.settings().peer.nlri != peer.nlri;
+            session.reconfigure(settings, Instant::now());
+            for nlri in advertised.keys().filter(|nlri| !own_routes.contains_key(nlri)) {
+                session.advertise(*nlri, None);
+            }
+            for (nlri, attributes) in own_routes {
+                if new_form || advertised.get(nlri) != Some(attributes) {
+                    session.advertise(*nlri, Some(Arc::clone(attributes)));
+                }
+            }
+        });
+        id
+    }
+}

@@ -1,0 +1,149 @@
+//! The agent's answers as tables. An entry with a list in it takes a line for each item.
+
+use serde_json::Value;
+use stitch_shared::table::Table;
+
+use crate::agent::report::{Edge, Gateway, Peer, Refusal, Route, RouteStatus, Status};
+
+pub fn status(status: Status) -> Table {
+    let mut table = Table::new(["Node".into(), status.id.to_string()]);
+    for (name, value) in [
+        ("AS", status.asn.to_string()),
+        ("Router ID", status.router_id.to_string()),
+        ("Up for", duration(status.uptime_seconds)),
+        ("Listening on", list(status.listen)),
+        ("Metrics on", list(status.metrics)),
+        ("View", if status.converged { "complete" } else { "waiting for peers" }.into()),
+        ("Peers", format!("{} of {} established", status.established, status.peers)),
+        ("Routes", status.routes.to_string()),
+        ("Edges", status.edges.to_string()),
+        ("Gateways", status.gateways.to_string()),
+        ("Forwarders", status.forwarders.to_string()),
+        ("Unknown connections", status.unknown_connections.to_string()),
+    ] {
+        table.row([name.into(), value]);
+    }
+    table
+}
+
+pub fn peers(peers: Vec<Peer>) -> Table {
+    let mut table = Table::new(["Peer", "AS", "State", "For", "Families", "Routes", "Rejected", "Last error"]);
+    for peer in peers {
+        table.row([
+            peer.address.to_string(),
+            peer.asn.to_string(),
+            peer.state.to_string(),
+            duration(peer.since_seconds),
+            list(peer.families),
+            peer.routes.to_string(),
+            peer.routes_rejected.to_string(),
+            list(peer.last_error),
+        ]);
+    }
+    table
+}
+
+pub fn edges(edges: Vec<Edge>) -> Table {
+    let mut table = Table::new(["Tenant", "Edge", "Locators", "Gateways", "Notes"]);
+    for edge in edges {
+        let mut notes = notes(edge.refused, edge.forwarder_refused);
+        notes.extend(edge.located_by_config.then(|| "located by the config, so this is not used".into()));
+        rows(&mut table, [edge.tenant, edge.id.to_string(), list(edge.locators), list(edge.gateways)], notes);
+    }
+    table
+}
+
+pub fn gateways(gateways: Vec<Gateway>) -> Table {
+    let mut table = Table::new(["Gateway", "Region", "Addresses", "Links", "Notes"]);
+    for gateway in gateways {
+        let links = gateway.links.iter().map(|link| format!("{} cost {}", link.to, link.cost));
+        let cells = [gateway.id.to_string(), list(gateway.region), list(gateway.addresses), list(links)];
+        rows(&mut table, cells, notes(gateway.refused, gateway.forwarder_refused));
+    }
+    table
+}
+
+pub fn routes(routes: Vec<Route>) -> Table {
+    let mut table = Table::new(["Node", "Port", "Color", "Peer", "Status", "Attributes"]);
+    for route in routes {
+        let status = match route.status {
+            RouteStatus::Best => "best",
+            RouteStatus::Standby => "standby",
+            RouteStatus::Rejected => "rejected",
+        };
+        let cells = [
+            route.node.to_string(),
+            route.port.to_string(),
+            route.color.to_string(),
+            route.peer.to_string(),
+            status.into(),
+        ];
+        let attributes = serde_json::from_str(route.attributes.get()).unwrap_or_default();
+        rows(&mut table, cells, route.reason.into_iter().chain(attribute_lines(attributes)).collect());
+    }
+    table
+}
+
+/// A line for the path attributes, then one for each tunnel and each of its sub-TLVs.
+fn attribute_lines(mut attributes: Value) -> Vec<String> {
+    let take_list = |object: &mut Value, key| match object.get_mut(key).map(Value::take) {
+        Some(Value::Array(items)) => items,
+        _ => Vec::new(),
+    };
+    let tunnels = take_list(&mut attributes, "tunnels");
+    let mut lines = vec![words(&attributes)];
+    for mut tunnel in tunnels {
+        let sub_tlvs = take_list(&mut tunnel, "sub_tlvs");
+        lines.push(format!("tunnel {}", words(&tunnel)));
+        lines.extend(sub_tlvs.iter().map(|sub_tlv| format!("  {}", words(sub_tlv))));
+    }
+    lines
+}
+
+/// JSON as `type key=value flag`, leaving out what is absent. So a table can never show less than `--json` does.
+fn words(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => format!("[{}]", list(items.iter().map(words))),
+        Value::Object(fields) => {
+            let field = |(key, value): (&String, &Value)| match value {
+                Value::Null | Value::Bool(false) => None,
+                Value::Array(items) if items.is_empty() => None,
+                Value::Bool(true) => Some(key.replace('_', "-")),
+                _ if key == "type" => Some(words(value)),
+                Value::Object(_) => Some(format!("{}=({})", key.replace('_', "-"), words(value))),
+                _ => Some(format!("{}={}", key.replace('_', "-"), words(value))),
+            };
+            fields.iter().filter_map(field).collect::<Vec<_>>().join(" ")
+        }
+        _ => value.to_string(),
+    }
+}
+
+fn notes(refused: Vec<Refusal>, by_forwarder: Option<String>) -> Vec<String> {
+    let refused = refused.into_iter().map(|refusal| format!("refused {}: {}", refusal.locator, refusal.reason));
+    refused.chain(by_forwarder.map(|reason| format!("the forwarder refused it: {reason}"))).collect()
+}
+
+/// Adds `cells` beside the first of `lines`, and the other lines below it.
+fn rows<const N: usize>(table: &mut Table, cells: [String; N], lines: Vec<String>) {
+    let mut lines = lines.into_iter();
+    table.row(cells.into_iter().chain([lines.next().unwrap_or_default()]));
+    for line in lines {
+        table.row([const { String::new() }; N].into_iter().chain([line]));
+    }
+}
+
+fn list(items: impl IntoIterator<Item: ToString>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "-".into() } else { items.join(", ") }
+}
+
+fn duration(seconds: u64) -> String {
+    match seconds {
+        ..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
+        86_400.. => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}

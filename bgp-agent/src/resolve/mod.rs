@@ -1,0 +1,203 @@
+//! From routes to forwarding state: what a gateway learns.
+//!
+//! Only the nodes that a change touches are worked out again. Whenever [`Resolver::settle`] returns:
+//!
+//! - no edge has a locator that overlaps one of another tenant's edge, or an address of a gateway;
+//! - no edge is refused a locator that is free;
+//! - all state passes [`Change::validate`].
+//!
+//! The NLRI has no route distinguisher, so two tenants may use the same one. The best path is therefore chosen per
+//! tenant, and no tenant's route can hide another's.
+
+mod advert;
+mod claims;
+mod learned;
+mod node;
+mod policy;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use advert::Advert;
+pub(crate) use advert::GENEVE_PORT;
+use claims::{Claims, FIRST_ID, Hold, Tenure, Ticket};
+pub use learned::{Delta, Learned, Outcome, Reason, Refusal};
+pub use policy::{Policy, Rejection};
+use stitch_shared::id::Vni;
+use stitch_shared::state::{Change, Edge, EdgeKey, Key};
+
+use crate::rib::{Path, Rib};
+use crate::wire::{Attributes, Nlri, SdWanNlri};
+
+/// Only so many of a node's routes are read, lowest port ID first, which bounds the cost of a change to one.
+pub const MAX_NODE_ROUTES: usize = 64;
+
+/// The order in which nodes are worked out, so that what is given up goes to whoever has waited longest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Turn {
+    /// It has lost its last route, or a locator to a gateway.
+    Leaving,
+    Gateway,
+    Waiting(Ticket),
+    Edge,
+}
+
+/// The forwarding state that a RIB's routes add up to.
+pub struct Resolver {
+    policy: Policy,
+    /// For each node, the routes that have a path which is admitted for it.
+    routes: BTreeSet<(Key, SdWanNlri)>,
+    learned: BTreeMap<Key, Arc<Learned>>,
+    /// How many of `learned` each tenant has. Gateways have no tenant.
+    census: HashMap<Option<Vni>, usize>,
+    /// Nodes that found the table full.
+    overflow: BTreeSet<Key>,
+    claims: Claims,
+    next_ticket: Ticket,
+    /// What the forwarder had when the agent started.
+    inherited: HashMap<EdgeKey, Edge>,
+    queue: BTreeSet<(Turn, Key)>,
+}
+
+impl Resolver {
+    /// Starts with no routes. The edges that a running forwarder has keep their locators until [`Resolver::disinherit`].
+    pub fn new(policy: Policy, inherited: Vec<Edge>) -> Self {
+        let mut resolver = Self {
+            policy,
+            routes: BTreeSet::new(),
+            learned: BTreeMap::new(),
+            census: HashMap::new(),
+            overflow: BTreeSet::new(),
+            claims: Claims::default(),
+            next_ticket: 0,
+            inherited: HashMap::new(),
+            queue: BTreeSet::new(),
+        };
+        resolver.reserve();
+        for mut edge in inherited.into_iter().filter(|edge| Change::Edge(edge.clone()).validate().is_ok()) {
+            edge.locators.retain(|locator| resolver.claims.rival(edge.key.tenant, locator).is_none());
+            inherited_holds(&edge).for_each(|hold| resolver.claims.hold(hold));
+            resolver.inherited.insert(edge.key, edge);
+        }
+        resolver
+    }
+
+    /// The policy in force.
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Every edge, then every gateway, in the order of their keys.
+    pub fn learned(&self) -> &BTreeMap<Key, Arc<Learned>> {
+        &self.learned
+    }
+
+    /// How many edges a tenant has.
+    pub fn edges_of(&self, tenant: Vni) -> usize {
+        self.census.get(&Some(tenant)).copied().unwrap_or(0)
+    }
+
+    /// How many edges there are.
+    pub fn edges(&self) -> usize {
+        self.learned.len() - self.gateways()
+    }
+
+    /// How many gateways there are.
+    pub fn gateways(&self) -> usize {
+        self.census.get(&None).copied().unwrap_or(0)
+    }
+
+    /// The path of a route that counts for the node `key`.
+    pub fn best<'a>(&self, rib: &'a Rib, key: Key, nlri: &SdWanNlri) -> Option<&'a Path> {
+        rib.best(&Nlri::SdWan(*nlri), |path| self.policy.admit(nlri, path) == Ok(key))
+    }
+
+    /// Notes that a path with these attributes has entered or left `rib`.
+    pub fn route_changed(&mut self, rib: &Rib, nlri: &Nlri, attributes: &Attributes) {
+        let Nlri::SdWan(route) = nlri;
+        let Ok(key) = self.policy.subject(route, attributes) else { return };
+        if rib.paths(nlri).iter().any(|path| self.policy.admit(route, path) == Ok(key)) {
+            self.routes.insert((key, *route));
+        } else if self.routes.remove(&(key, *route)) {
+            // A withdrawal is newer than anything that the forwarder remembered.
+            if let Key::Edge(key) = key
+                && let Some(edge) = self.inherited.remove(&key)
+            {
+                inherited_holds(&edge).for_each(|hold| self.release(&hold));
+            }
+        } else {
+            return;
+        }
+        self.enqueue(key);
+    }
+
+    /// Puts a new policy in force. Those who hold a locator keep it, unless the config now gives it to another.
+    pub fn reconfigure(&mut self, rib: &Rib, policy: Policy) {
+        if policy == self.policy {
+            return;
+        }
+        self.policy = policy;
+        self.release_all(Tenure::Configured);
+        self.reserve();
+        let admitted =
+            rib.iter().filter_map(|(Nlri::SdWan(nlri), path)| Some((self.policy.admit(nlri, path).ok()?, *nlri)));
+        self.routes = admitted.collect();
+        let keys = self.learned.keys().chain(&self.overflow).chain(self.routes.iter().map(|(key, _)| key));
+        keys.copied().collect::<BTreeSet<_>>().into_iter().for_each(|key| self.enqueue(key));
+    }
+
+    /// Ends what was inherited from the forwarder, because the routes now tell the whole story.
+    pub fn disinherit(&mut self) {
+        self.release_all(Tenure::Inherited);
+        std::mem::take(&mut self.inherited).into_keys().for_each(|key| self.enqueue(Key::Edge(key)));
+    }
+
+    /// Works out all that follows from the calls since the last one.
+    pub fn settle(&mut self, rib: &Rib) -> Outcome {
+        let mut outcome = Outcome::default();
+        while let Some((_, key)) = self.queue.pop_first() {
+            let routes = self.routes_of(key).take(MAX_NODE_ROUTES);
+            let advert = Advert::read(routes.filter_map(|nlri| Some((nlri, &*self.best(rib, key, nlri)?.attributes))));
+            self.refresh(key, advert, &mut outcome);
+        }
+        outcome
+    }
+
+    fn routes_of(&self, key: Key) -> impl Iterator<Item = &SdWanNlri> {
+        let routes = self.routes.range((key, SdWanNlri::new(FIRST_ID, 0, 0))..);
+        routes.take_while(move |(other, _)| *other == key).map(|(_, nlri)| nlri)
+    }
+
+    fn enqueue(&mut self, key: Key) {
+        let turn = match key {
+            _ if self.routes_of(key).next().is_none() => Turn::Leaving,
+            Key::Gateway(_) => Turn::Gateway,
+            Key::Edge(_) => Turn::Edge,
+        };
+        self.queue.insert((turn, key));
+    }
+
+    fn reserve(&mut self) {
+        for &(key, address, port) in &self.policy.reserved {
+            self.claims.hold(Hold::new(key, address, port, Tenure::Configured));
+        }
+    }
+
+    fn release(&mut self, hold: &Hold) {
+        self.queue.extend(self.claims.release(hold).map(woken));
+    }
+
+    fn release_all(&mut self, tenure: Tenure) {
+        self.queue.extend(self.claims.release_all(tenure).map(woken));
+    }
+}
+
+fn woken((ticket, edge): (Ticket, EdgeKey)) -> (Turn, Key) {
+    (Turn::Waiting(ticket), Key::Edge(edge))
+}
+
+fn inherited_holds(edge: &Edge) -> impl Iterator<Item = Hold> {
+    edge.locators.iter().map(|locator| Hold::new(Key::Edge(edge.key), locator.address, locator.port, Tenure::Inherited))
+}

@@ -1,0 +1,10 @@
+//! The real `stitch-bgp`, with scripted peers on loopback and a ring client in place of the forwarder.
+
+#![allow(clippy::unwrap_used, reason = "the helpers are test code too")]
+
+mod commands;
+mod learning;
+mod reload;
+mod restart;
+mod rig;
+mod sessions;
