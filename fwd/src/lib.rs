@@ -1,4 +1,68 @@
-//! The forwarder.
+//! Stitch's forwarder. It knows nothing of BGP.
+//!
+//! | Module | Runs on | Holds |
+//! |---|---|---|
+//! | [`wire`], [`mac`] | any thread | packet formats, and the MAC |
+//! | [`datapath`] | workers | the stages, on plain bytes |
+//! | [`worker`] | workers | the loop that joins the stages to [`dpdk`] |
+//! | [`tables`] | one writer, read by workers | what the stages look up |
+//! | [`control`], [`host`] | the control thread | `run`: the agent, the kernel, reloads and the operator |
+//! | [`replay`], [`capture`] | the main thread | `replay` and `generate` |
 
 pub mod capture;
+pub mod cli;
+pub mod control;
+pub mod datapath;
+pub mod devices;
+pub mod dpdk;
+pub mod drop;
 pub mod host;
+pub mod mac;
+pub mod replay;
+pub mod report;
+pub mod stats;
+pub mod tables;
+pub mod wire;
+pub mod worker;
+
+mod machine;
+
+use std::io::Write;
+use std::path::Path;
+
+use stitch_shared::config::Config;
+
+use self::machine::{prefetch, release_memory};
+
+/// Nanoseconds on a clock that never goes back.
+pub type Nanos = u64;
+/// One second of them.
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// Reads a config that a forwarder can run.
+fn load_config(path: &Path) -> anyhow::Result<Config> {
+    let config = Config::load(path)?;
+    anyhow::ensure!(
+        !config.ports.is_empty(),
+        "{}: the forwarder needs a port (add a [[port]] section)",
+        path.display()
+    );
+    Ok(config)
+}
+
+/// Writes to standard output. Unlike `print!`, it does not panic on a closed pipe.
+fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    write!(out, "{text}")?;
+    Ok(out.flush()?)
+}
+
+#[cfg(test)]
+mod testing {
+    use proptest::test_runner::{Config, RngSeed};
+
+    /// Runs the same cases every time.
+    pub fn seeded(cases: u32) -> Config {
+        Config { cases, rng_seed: RngSeed::Fixed(6081), failure_persistence: None, ..Config::default() }
+    }
+}

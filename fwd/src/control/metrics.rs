@@ -1,0 +1,182 @@
+//! The forwarder's Prometheus metrics. A scrape reads the workers' counters where they are, and asks nothing of them.
+
+use std::io;
+use std::net::SocketAddr;
+
+use stitch_shared::metrics::{self, Page};
+use tokio::sync::{mpsc, oneshot};
+
+use super::Forwarder;
+use crate::dpdk::{Device, NicStats};
+use crate::drop::DropReason;
+use crate::stats::{Counter, PortStats, TenantShare, Traffic, WorkerStats};
+
+type Scrape = oneshot::Sender<Page>;
+
+/// The HTTP server, if the config asks for one.
+pub struct Endpoint {
+    pub configured: Option<SocketAddr>,
+    server: Option<(metrics::Guard, mpsc::Receiver<Scrape>)>,
+}
+
+impl Endpoint {
+    pub fn open(configured: Option<SocketAddr>) -> io::Result<Self> {
+        Ok(Self { configured, server: configured.map(metrics::serve).transpose()? })
+    }
+
+    /// Where it listens, which differs from what is configured if that has port 0.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.server.as_ref().map(|(guard, _)| guard.address())
+    }
+
+    pub async fn next(&mut self) -> Scrape {
+        if let Some((_, scrapes)) = &mut self.server
+            && let Some(scrape) = scrapes.recv().await
+        {
+            return scrape;
+        }
+        std::future::pending().await
+    }
+}
+
+/// Adds `stitch_NAME_packets_total` and `stitch_NAME_bytes_total`.
+fn traffic<const N: usize>(
+    page: &mut Page,
+    name: &str,
+    what: &str,
+    labels: &[&str; N],
+    rows: Vec<([String; N], [u64; 2])>,
+) {
+    for (index, (unit, help)) in [("packets", "Packets"), ("bytes", "Octets of the frames")].into_iter().enumerate() {
+        let rows = rows.iter().map(|(values, counts)| (values.clone(), counts[index]));
+        page.counter(&format!("stitch_{name}_{unit}_total"), &format!("{help} {what}."), labels, rows);
+    }
+}
+
+impl Forwarder {
+    pub(super) fn page(&self) -> Page {
+        let mut page = Page::default();
+        self.ports_and_workers(&mut page);
+        self.tenants(&mut page);
+        self.devices(&mut page);
+        self.state(&mut page);
+        page
+    }
+
+    fn ports_and_workers(&self, page: &mut Page) {
+        let ports = self.writer.tables().underlay.ports();
+        let shares = || {
+            self.stats.iter().enumerate().flat_map(|(worker, stats)| {
+                ports
+                    .iter()
+                    .zip(&stats.ports)
+                    .map(move |(port, stats)| ([port.name.clone(), worker.to_string()], &**stats))
+            })
+        };
+        let mut add = |name, what, pick: fn(&PortStats) -> &Traffic| {
+            traffic(
+                page,
+                name,
+                what,
+                &["port", "worker"],
+                shares().map(|(labels, stats)| (labels, pick(stats).get())).collect(),
+            );
+        };
+        add("received", "that came in by the port", |port| &port.received);
+        add("forwarded", "of tunnel traffic that left by the port", |port| &port.forwarded);
+        add("to_host", "passed to the port's kernel twin", |port| &port.to_host);
+        add("from_host", "sent for the port's kernel twin", |port| &port.from_host);
+        let dropped = shares().flat_map(|([port, worker], stats)| {
+            let labels = move |reason: &DropReason| [reason.name().into(), port.clone(), worker.clone()];
+            DropReason::ALL.iter().map(labels).zip(stats.dropped.iter().map(Traffic::get))
+        });
+        traffic(
+            page,
+            "dropped",
+            "that came in by the port and were dropped",
+            &["reason", "port", "worker"],
+            dropped.collect(),
+        );
+
+        let mut add = |name, help, pick: fn(&PortStats) -> &Counter| {
+            page.counter(name, help, &["port", "worker"], shares().map(|(labels, stats)| (labels, pick(stats).get())));
+        };
+        add("stitch_icmp_errors_total", "ICMP too-big errors sent.", |port| &port.icmp_errors);
+        add("stitch_from_host_lost_packets_total", "The twin's packets that found no room.", |port| {
+            &port.from_host_lost
+        });
+
+        let mut add = |name, help, pick: fn(&WorkerStats) -> &Counter| {
+            let rows = self.stats.iter().enumerate().map(|(worker, stats)| ([worker.to_string()], pick(stats).get()));
+            page.counter(name, help, &["worker"], rows);
+        };
+        add("stitch_flow_cache_hits_total", "Packets whose flow was cached.", |worker| &worker.cache.hits);
+        add("stitch_flow_cache_misses_total", "Packets whose flow was not cached.", |worker| &worker.cache.misses);
+        add("stitch_flow_cache_evictions_total", "Flows that made room for others.", |worker| &worker.cache.evictions);
+        add("stitch_replay_unchecked_packets_total", "Packets that got no replay window.", |worker| &worker.unchecked);
+    }
+
+    fn tenants(&self, page: &mut Page) {
+        let mut tenants: Vec<_> = self.writer.tables().tenants.values().collect();
+        tenants.sort_by_key(|tenant| &tenant.name);
+        let mut add = |name, what, pick: fn(&TenantShare) -> &Traffic| {
+            let rows = tenants.iter().map(|tenant| ([tenant.name.clone()], tenant.stats.sum(pick)));
+            traffic(page, name, what, &["tenant"], rows.collect());
+        };
+        add("tenant_forwarded", "forwarded for the tenant", |share| &share.forwarded);
+        add("tenant_dropped", "of the tenant that passed authentication and were then dropped", |share| &share.dropped);
+    }
+
+    /// Ports that share a device share its counters, which stand under the first of them.
+    fn devices(&self, page: &mut Page) {
+        let ports = self.writer.tables().underlay.ports();
+        let devices = self.ports.devices.iter().enumerate().filter_map(|(index, device)| {
+            let first = ports.iter().find(|port| port.attachment.device == index)?;
+            Some(([first.name.clone()], &**device, device.stats()))
+        });
+        let devices: Vec<_> = devices.collect();
+        let mut add = |name, help, pick: fn(&NicStats) -> u64| {
+            page.counter(name, help, &["port"], devices.iter().map(|(labels, _, stats)| (labels.clone(), pick(stats))));
+        };
+        add("stitch_nic_missed_packets_total", "Packets that the device lost to a full queue.", |nic| nic.missed);
+        add("stitch_nic_no_mbuf_total", "Times that the device found its mempool empty.", |nic| nic.no_mbuf);
+        add("stitch_nic_receive_errors_total", "Damaged packets that the device received.", |nic| nic.rx_errors);
+        add("stitch_nic_transmit_errors_total", "Packets that the device failed to send.", |nic| nic.tx_errors);
+
+        let mut add = |name, help, pick: fn(&Device) -> u32| {
+            page.gauge(
+                name,
+                help,
+                &["port"],
+                devices.iter().map(|(labels, device, _)| (labels.clone(), pick(device).into())),
+            );
+        };
+        add("stitch_mempool_mbufs", "Mbufs in the device's mempool.", |device| device.pool.size());
+        add("stitch_mempool_used_mbufs", "Mbufs in queues or being worked on.", |device| device.pool.in_use());
+        let links =
+            ports.iter().zip(&self.links_up).map(|(port, up)| ([port.name.clone()], f64::from(*up == Some(true))));
+        page.gauge("stitch_port_up", "Whether the port's link is up.", &["port"], links);
+    }
+
+    fn state(&self, page: &mut Page) {
+        let (tables, ring) = (self.writer.tables(), self.agent.stats);
+        let gauges = [
+            ("stitch_edges", "Edges in the tables.", tables.edges.count()),
+            ("stitch_learned_edges", "Edges that the agent has taught.", self.writer.learned().len()),
+            ("stitch_replay_windows", "Replay windows.", tables.windows.as_ref().map_or(0, |windows| windows.count())),
+            ("stitch_hugepages", "Whether packets live in hugepages.", self.ports.eal.has_hugepages().into()),
+            ("stitch_ring_connected", "Whether an agent is connected.", self.agent.depth().is_some().into()),
+            ("stitch_ring_depth_bytes", "Octets that wait in the ring.", self.agent.depth().unwrap_or(0)),
+        ];
+        gauges.into_iter().for_each(|(name, help, level)| _ = page.gauge(name, help, &[], [([], level as f64)]));
+        let counters = [
+            ("stitch_ring_connects_total", "Rings opened.", ring.connects),
+            ("stitch_ring_changes_total", "Changes taken from the ring.", ring.changes),
+            ("stitch_ring_refused_total", "Changes that were not used in full.", ring.refused),
+            ("stitch_ring_faults_total", "Rings given up because of what they held.", ring.faults),
+        ];
+        counters.into_iter().for_each(|(name, help, count)| _ = page.counter(name, help, &[], [([], count)]));
+        let reloads = ["applied", "rejected"].map(|result| [result.to_string()]).into_iter().zip(self.reloads);
+        page.counter("stitch_reloads_total", "Reloads of the config.", &["result"], reloads);
+    }
+}

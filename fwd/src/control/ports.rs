@@ -1,0 +1,182 @@
+//! Starts EAL and the config's devices.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use stitch_shared::config::{self, Config};
+use tracing::{info, warn};
+
+use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, Pool, Queue};
+use crate::host::{self, PortSpec};
+use crate::tables::underlay::Attachment;
+use crate::worker::{Exchange, Worker};
+use crate::{capture, devices};
+
+/// The started devices, and which port is on which.
+pub struct Ports {
+    pub eal: Eal,
+    pub devices: Vec<Arc<Device>>,
+    pub attachments: Vec<Attachment>,
+    /// The largest MTU that each port's device was set up for.
+    pub largest_mtus: Vec<u16>,
+}
+
+/// One device before it starts.
+struct Wanted {
+    /// The names of its ports, for messages.
+    names: String,
+    devargs: String,
+    options: DeviceOptions,
+    fix: &'static str,
+}
+
+impl Ports {
+    /// Returns the ports, and for each worker a queue of each device.
+    pub async fn open(
+        config: &Config,
+        cpus: &[usize],
+        eal_arguments: &[String],
+    ) -> anyhow::Result<(Self, Vec<Vec<Queue>>)> {
+        let distinct = devices::distinct(config);
+        let mut wanted = Vec::new();
+        for device in &distinct {
+            wanted.push(Wanted::new(config, device, &distinct, cpus.len() as u16).await?);
+        }
+        let eal = Eal::start(&EalOptions {
+            memory: wanted.iter().map(|device| device.options.memory()).sum(),
+            pci: distinct.iter().filter(|device| is_pci(device)).map(|device| device.as_str()).collect(),
+            extra: eal_arguments,
+        })?;
+
+        let (mut devices, mut queues) = (Vec::new(), cpus.iter().map(|_| Vec::new()).collect::<Vec<_>>());
+        for (Wanted { names, devargs, options, fix }, configured) in wanted.iter().zip(&distinct) {
+            let (device, own_queues) = Device::open(eal, devargs, *options).map_err(|error| {
+                let fix = if error.is_no_driver() { format!(" ({fix})") } else { String::new() };
+                anyhow::anyhow!("port {names}: device {}: {error}{fix}", configured.as_str())
+            })?;
+            let offloads = [(device.checks_sums, "receive"), (device.sums_udp, "transmit")];
+            let offloads: Vec<_> = offloads.iter().filter_map(|&(on, name)| on.then_some(name)).collect();
+            let offloads = if offloads.is_empty() { "none".into() } else { offloads.join(" and ") };
+            info!(
+                "port {names}: {} at {}, {} mbufs, checksum offload: {offloads}",
+                device.driver,
+                device.mac,
+                device.pool.size()
+            );
+            warn_of_far_cpus(names, &device, cpus);
+            queues.iter_mut().zip(own_queues).for_each(|(queues, queue)| queues.push(queue));
+            devices.push(device);
+        }
+
+        let indices = devices::indices(config);
+        let attachment = |(port, &device): (&config::Port, &usize)| Attachment {
+            device,
+            mac: devices[device].mac,
+            sums_udp: devices[device].sums_udp,
+            has_twin: port.twin.is_some(),
+            is_linux: interface(&port.device).is_some(),
+            assumed_neighbor: None,
+        };
+        let attachments = config.ports.iter().zip(&indices).map(attachment).collect();
+        let largest_mtus = indices.iter().map(|&device| wanted[device].options.largest_mtu()).collect();
+        Ok((Self { eal, devices, attachments, largest_mtus }, queues))
+    }
+
+    /// The device of port number `port`.
+    pub fn device(&self, port: usize) -> &Arc<Device> {
+        &self.devices[self.attachments[port].device]
+    }
+
+    /// The ports as Linux needs to know them.
+    pub fn specs(&self, config: &Config) -> Vec<PortSpec> {
+        let spec = |(port, attachment): (&config::Port, &Attachment)| PortSpec {
+            name: port.name.clone(),
+            twin: port.twin.clone(),
+            interface: interface(&port.device).map(String::from),
+            vlan: port.vlan,
+            mac: attachment.mac,
+            mtu: port.mtu,
+            addresses: port.addresses.clone(),
+        };
+        config.ports.iter().zip(&self.attachments).map(spec).collect()
+    }
+}
+
+impl Wanted {
+    async fn new(
+        config: &Config,
+        device: &config::Device,
+        all: &[&config::Device],
+        workers: u16,
+    ) -> anyhow::Result<Self> {
+        let ports = || config.ports.iter().filter(|port| port.device == *device);
+        let names = ports().map(|port| port.name.as_str()).collect::<Vec<_>>().join(", ");
+        // Its mbufs fill its own receive queue, and may wait in any device's transmit queue.
+        let per_worker = (1 + all.len() as u32) * DeviceOptions::PER_QUEUE + Worker::MOST_MBUFS + Pool::HELD_PER_LCORE;
+        let options = DeviceOptions {
+            queues: workers,
+            mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
+            mac: ports().find_map(|port| port.mac),
+            promiscuous: interface(device).is_some(),
+            sends_ipv6: ports().flat_map(|port| &port.addresses).any(|net| net.addr().is_ipv6()),
+            dma: all.iter().any(|device| is_pci(device)),
+            mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + preloaded(device)?,
+        };
+        if let Some(name) = interface(device) {
+            host::prepare_interface(name, options.mtu).await.with_context(|| format!("port {names}"))?;
+        }
+        let (devargs, fix) = match device {
+            config::Device::Pci(address) => {
+                (address.clone(), "bind it to vfio-pci with dpdk-devbind.py, and run as root")
+            }
+            config::Device::Vdev(devargs) => {
+                (devargs.clone(), "check its arguments, and that its driver's package is installed")
+            }
+            config::Device::Interface(name) => {
+                let (index, frame) = (all.iter().position(|&other| other == device).unwrap_or(0), options.frame());
+                let ring =
+                    format!("framesz={frame},blocksz={},framecnt={}", 4 * u32::from(frame), DeviceOptions::PER_QUEUE);
+                (format!("net_af_packet_port{index},iface={name},qpairs={workers},{ring}"), "it needs CAP_NET_RAW")
+            }
+        };
+        Ok(Self { names, devargs, options, fix })
+    }
+}
+
+fn is_pci(device: &config::Device) -> bool {
+    matches!(device, config::Device::Pci(_))
+}
+
+/// The values that a vdev string gives `key`.
+fn arguments<'a>(device: &'a config::Device, key: &'a str) -> impl Iterator<Item = &'a str> {
+    device.as_str().split(',').filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))
+}
+
+/// The Linux interface whose frames the kernel sees as well.
+fn interface(device: &config::Device) -> Option<&str> {
+    match device {
+        config::Device::Interface(name) => Some(name),
+        config::Device::Vdev(devargs) if devargs.contains("af_packet") => arguments(device, "iface").next(),
+        _ => None,
+    }
+}
+
+/// How many mbufs the pcap driver takes to hold files that it loops over.
+fn preloaded(device: &config::Device) -> anyhow::Result<u32> {
+    let mut frames = 0;
+    for path in arguments(device, "rx_pcap").filter(|_| arguments(device, "infinite_rx").any(|on| on != "0")) {
+        let mut reader = capture::Reader::open(Path::new(path))?;
+        while reader.next_frame()?.is_some() {
+            frames += 1;
+        }
+    }
+    Ok(frames)
+}
+
+fn warn_of_far_cpus(names: &str, device: &Device, cpus: &[usize]) {
+    let Some(node) = device.numa_node.filter(|_| Path::new("/sys/devices/system/node/node1").exists()) else { return };
+    for cpu in cpus.iter().filter(|cpu| !Path::new(&format!("/sys/devices/system/node/node{node}/cpu{cpu}")).exists()) {
+        warn!("port {names}: the worker on CPU {cpu} is not on the device's NUMA node {node}, and will be slower");
+    }
+}

@@ -1,0 +1,183 @@
+//! What `stitch-fwd show` shows. Each view is JSON, from which the command also makes its table.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Forwarder;
+use crate::mac::kernel;
+use crate::report::Report;
+use crate::tables::Tables;
+use crate::tables::backbone::Step;
+
+/// A view of a running forwarder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum View {
+    /// The node, its agent and the sizes of its tables
+    Status,
+    /// Packets by port, tenant and drop reason
+    #[value(aliases = ["drops", "stats"])]
+    Counters,
+    /// Each port's device, link and addresses
+    Ports,
+    /// Each worker's CPU, packets and flow cache
+    Workers,
+    /// Each tenant's VNI and state
+    Tenants,
+    /// The edges, configured and learned
+    Edges,
+    /// The backbone, and the first hop towards each gateway
+    Gateways,
+    /// The underlay's routes
+    Routes,
+    /// The underlay's Ethernet addresses
+    Neighbors,
+}
+
+type Rows<'a> = Box<dyn Iterator<Item = Value> + 'a>;
+
+/// The control socket turns an answer into JSON on another thread, so even a view of a million edges does not hold up
+/// the next change.
+pub(super) enum Answer {
+    Made(Value),
+    ToMake(Box<Tables>, fn(&Tables) -> Rows<'_>),
+}
+
+impl Serialize for Answer {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Made(value) => value.serialize(serializer),
+            Self::ToMake(tables, rows) => serializer.collect_seq(rows(tables)),
+        }
+    }
+}
+
+impl Forwarder {
+    pub(super) fn show(&self, view: View) -> Answer {
+        let tables = self.writer.tables();
+        let later = |rows| Answer::ToMake(Box::new(tables.clone()), rows);
+        match view {
+            View::Status => Answer::Made(self.status()),
+            View::Counters => Answer::Made(json!(Report::new(tables, &self.stats))),
+            View::Ports => Answer::Made(self.port_rows().collect()),
+            View::Workers => Answer::Made(self.worker_rows().collect()),
+            View::Tenants => later(tenants),
+            View::Edges => later(edges),
+            View::Gateways => later(gateways),
+            View::Routes => later(routes),
+            View::Neighbors => later(neighbors),
+        }
+    }
+
+    fn status(&self) -> Value {
+        let tables = self.writer.tables();
+        json!({
+            "id": tables.backbone.here(),
+            "version": env!("CARGO_PKG_VERSION"),
+            "config": self.path.to_string_lossy(),
+            "uptime_seconds": self.crew.epoch().elapsed().as_secs(),
+            "cpus": self.cpus,
+            "hugepages": self.ports.eal.has_hugepages(),
+            "sha_extensions": kernel::is_available(),
+            "metrics": self.metrics.address(),
+            "agent": match self.agent.depth() {
+                None => "absent",
+                Some(_) if self.agent.caught_up => "connected",
+                Some(_) => "catching up",
+            },
+            "edges": tables.edges.count(),
+            "learned_edges": self.writer.learned().len(),
+            "replay_windows": tables.windows.as_ref().map(|windows| windows.count()),
+        })
+    }
+
+    fn port_rows(&self) -> impl Iterator<Item = Value> {
+        self.writer.tables().underlay.ports().iter().enumerate().map(|(index, port)| {
+            let device = self.ports.device(index);
+            let (up, speed) = device.link();
+            json!({
+                "name": port.name,
+                "driver": device.driver,
+                "link": if up { "up" } else { "down" },
+                "mbit_per_second": speed,
+                "vlan": (port.vlan != 0).then_some(port.vlan),
+                "mac": port.attachment.mac,
+                "mtu": port.mtu,
+                "addresses": port.addresses,
+                "missed": device.stats().missed,
+                "used_mbufs": device.pool.in_use(),
+            })
+        })
+    }
+
+    fn worker_rows(&self) -> impl Iterator<Item = Value> {
+        self.stats.iter().zip(&self.cpus).enumerate().map(|(worker, (stats, cpu))| {
+            json!({
+                "worker": worker,
+                "cpu": cpu,
+                "received": stats.ports.iter().map(|port| port.received.packets.get()).sum::<u64>(),
+                "forwarded": stats.ports.iter().map(|port| port.forwarded.packets.get()).sum::<u64>(),
+                "cache_hits": stats.cache.hits.get(),
+                "cache_misses": stats.cache.misses.get(),
+            })
+        })
+    }
+}
+
+fn source(configured: bool) -> &'static str {
+    if configured { "config" } else { "kernel" }
+}
+
+fn tenants(tables: &Tables) -> Rows<'_> {
+    let mut tenants: Vec<_> = tables.tenants.iter().collect();
+    tenants.sort_by_key(|&(vni, _)| vni);
+    Box::new(tenants.into_iter().map(|(vni, tenant)| {
+        json!({ "name": tenant.name, "vni": vni, "enabled": tenant.enabled, "auth": tenant.credentials.mode() })
+    }))
+}
+
+fn edges(tables: &Tables) -> Rows<'_> {
+    Box::new(tables.edges.iter().map(|edge| {
+        json!({
+            "tenant": tables.tenants.get(&edge.key.tenant).map(|tenant| &tenant.name),
+            "id": edge.key.id,
+            "source": if edge.learned { "bgp" } else { "config" },
+            "attached": edge.attached,
+            "enabled": edge.enabled,
+            "auth": edge.credentials.mode(),
+            "locators": edge.locators,
+            "gateways": edge.gateways,
+        })
+    }))
+}
+
+fn gateways(tables: &Tables) -> Rows<'_> {
+    Box::new(tables.backbone.gateways().skip(1).map(|(id, region, step)| {
+        let adjacency = tables.adjacencies.by_id.get(&id);
+        json!({
+            "id": id,
+            "region": region,
+            "via": if let Some(Step::Via(first)) = step { Some(first) } else { None },
+            "address": adjacency.map(|adjacency| adjacency.address),
+            "auth": adjacency.map(|adjacency| adjacency.credentials.mode()),
+        })
+    }))
+}
+
+fn routes(tables: &Tables) -> Rows<'_> {
+    let mut routes: Vec<_> = tables.underlay.routes().collect();
+    routes.sort_by_key(|&(prefix, ..)| prefix);
+    Box::new(routes.into_iter().map(|(prefix, hops, configured)| {
+        let hops = hops.iter().map(|hop| json!({ "via": hop.via, "port": tables.underlay.ports()[hop.port].name }));
+        json!({ "prefix": prefix, "next_hops": hops.collect::<Value>(), "source": source(configured) })
+    }))
+}
+
+fn neighbors(tables: &Tables) -> Rows<'_> {
+    let mut neighbors: Vec<_> = tables.underlay.neighbors().collect();
+    neighbors.sort_by_key(|&(key, ..)| key);
+    Box::new(neighbors.into_iter().map(|((port, address), mac, configured)| {
+        let port = &tables.underlay.ports()[port].name;
+        json!({ "address": address, "port": port, "mac": mac, "source": source(configured) })
+    }))
+}

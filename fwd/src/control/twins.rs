@@ -1,0 +1,111 @@
+//! The thread that carries frames between the workers and the twins' TAPs, so that no worker has to.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use tokio::sync::mpsc;
+
+use crate::datapath::{BURST, Frame};
+use crate::dpdk::Pool;
+use crate::host::Tap;
+use crate::wire::outer::finish_checksum;
+use crate::wire::vlan;
+use crate::worker::Exchange;
+
+/// How long to leave frames in the kernel's queue while ours is full.
+const BACK_OFF: Duration = Duration::from_millis(1);
+
+/// A port that has a TAP.
+pub struct Twin {
+    pub port: usize,
+    pub tap: Tap,
+    pub vlan: Option<u16>,
+    pub pool: Pool,
+    /// Whether its frames may come from this machine's kernel.
+    pub is_linux: bool,
+}
+
+/// The thread. Dropping this stops it.
+pub struct Pump {
+    exchange: Arc<Exchange>,
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Pump {
+    /// The neighbours that workers ask for go to `wanted`.
+    pub fn start(
+        mut twins: Vec<Twin>,
+        exchange: Arc<Exchange>,
+        wanted: mpsc::Sender<(usize, IpAddr)>,
+    ) -> std::io::Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let (own_exchange, own_stop) = (exchange.clone(), stop.clone());
+        let thread = thread::Builder::new().name("twins".into()).spawn(move || {
+            let mut frame = Vec::new();
+            while !stop.load(Relaxed) {
+                while let Some(neighbor) = exchange.wanted.pop() {
+                    let _ = wanted.try_send(neighbor);
+                }
+                deliver(&twins, &exchange, &mut frame);
+                twins.retain(|twin| collect(twin, &exchange, &mut frame));
+                wait(&twins, &exchange);
+            }
+        })?;
+        Ok(Self { exchange: own_exchange, stop: own_stop, thread: Some(thread) })
+    }
+}
+
+impl Drop for Pump {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        self.exchange.wake();
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn deliver(twins: &[Twin], exchange: &Exchange, frame: &mut Vec<u8>) {
+    for (port, mbuf) in std::iter::from_fn(|| exchange.to_host.pop()).take(BURST) {
+        let Some(twin) = twins.iter().find(|twin| twin.port == port) else { continue };
+        vlan::copy_untagged(mbuf.bytes(), frame);
+        if twin.is_linux {
+            finish_checksum(frame);
+        }
+        // A twin that is down refuses the frame, and Linux counts that.
+        let _ = twin.tap.write(frame);
+    }
+}
+
+/// Queues what `twin` has sent. Returns false if it has been deleted.
+fn collect(twin: &Twin, exchange: &Exchange, frame: &mut Vec<u8>) -> bool {
+    let mut buffer = [0; 1 << 14];
+    for _ in (0..BURST).take_while(|_| !exchange.from_host.is_full()) {
+        match twin.tap.read(&mut buffer) {
+            Ok(len) => vlan::copy_tagged(&buffer[..len], twin.vlan, frame),
+            Err(error) if error.raw_os_error() == Some(libc::EBADFD) => {
+                tracing::error!("a kernel twin was deleted, so its port no longer answers ARP (restart stitch-fwd)");
+                return false;
+            }
+            Err(_) => break,
+        }
+        // Only a twin whose MTU was raised behind our back sends more than an mbuf holds.
+        if let Some(mbuf) = twin.pool.copy(frame) {
+            let _ = exchange.from_host.push((twin.port, mbuf));
+        }
+    }
+    true
+}
+
+fn wait(twins: &[Twin], exchange: &Exchange) {
+    if exchange.from_host.is_full() {
+        return thread::sleep(BACK_OFF);
+    }
+    exchange.sleep(|bell| {
+        let taps = twins.iter().map(|twin| PollFd::new(&twin.tap, PollFlags::IN));
+        let _ = poll(&mut taps.chain([PollFd::new(&bell, PollFlags::IN)]).collect::<Vec<_>>(), None);
+    });
+}

@@ -1,0 +1,187 @@
+//! A flow: all packets with the same source, SPI and GENEVE header, the MAC aside. They share every decision but
+//! the MAC, replay, size and rate.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::drop::DropReason;
+use crate::mac::kernel::Prepared;
+use crate::mac::{HopKeys, Mac};
+use crate::prefetch;
+use crate::stats::TenantStats;
+use crate::tables::Tables;
+use crate::tables::limiter::Limiter;
+use crate::tables::stamps::Stamp;
+use crate::tables::underlay::Hop;
+use crate::tables::window::{TooOld, Window};
+use crate::tables::windows::WindowKey;
+use crate::wire::envelope::Layout;
+use crate::wire::geneve::Shape;
+use crate::wire::outer::Address;
+
+/// What tells flows apart, besides the header's octets.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+pub struct FlowKey([u64; 3]);
+
+impl FlowKey {
+    #[inline(always)]
+    pub fn new(Address([low, high]): Address, port: u16, spi: [u8; 4], header_len: u16) -> Self {
+        Self([low, high, u64::from(u32::from_le_bytes(spi)) << 32 | u64::from(port) << 16 | u64::from(header_len)])
+    }
+
+    pub fn spi(self) -> u32 {
+        ((self.0[2] >> 32) as u32).swap_bytes()
+    }
+
+    #[inline(always)]
+    pub fn words(self) -> [u64; 3] {
+        self.0
+    }
+}
+
+impl PartialEq for FlowKey {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
+    }
+}
+
+/// How a packet's MAC is checked.
+pub enum Check {
+    /// It is not.
+    Trusted,
+    /// `header` mode: it is the one that passed for the flow's first packet.
+    Same(Mac),
+    /// `packet` mode, by the burst.
+    Kernel(Box<Prepared>),
+    /// `packet` mode, where the kernel cannot.
+    Portable,
+}
+
+/// What goes into the MAC's place in the new header.
+pub enum Seal {
+    /// Nothing: there is no such place, or the ready header has the `header` MAC in it.
+    Ready,
+    /// The MAC that the packet came with, because the next hop has no key.
+    Keep,
+    /// A `packet` MAC, by the burst.
+    Kernel(Box<Prepared>),
+    /// A `packet` MAC, where the kernel cannot.
+    Portable(Arc<HopKeys>),
+}
+
+/// How a flow's packets are forwarded.
+#[repr(C)]
+pub struct Plan {
+    /// Found when the first packet needs it, and again if the table takes it back.
+    pub window: Option<Arc<Window>>,
+    pub edge_limiter: Option<Arc<Limiter>>,
+    pub tenant_limiter: Option<Arc<Limiter>>,
+    pub seal: Seal,
+    pub layout: Layout,
+    /// The new GENEVE header, which ends `headers`.
+    pub shape: Shape,
+    pub port: u16,
+    /// The longest ESP that fits the MTU.
+    pub most_payload: u16,
+    pub sums_udp: bool,
+    pub too_old: TooOld,
+    /// Everything in front of ESP.
+    pub headers: SmallVec<[u8; 96]>,
+    pub errors: Arc<Limiter>,
+    pub window_key: WindowKey,
+}
+
+/// What the underlay said of the next hop.
+#[derive(Clone, Copy)]
+pub struct Way {
+    pub to: IpAddr,
+    pub hop: Result<Hop, DropReason>,
+}
+
+/// A flow. What each packet needs comes first.
+#[repr(C, align(64))]
+pub struct Flow {
+    pub key: FlowKey,
+    /// The last generation of the tables in which it is known to be right.
+    pub right_in: u64,
+    pub check: Check,
+    /// The last burst that used it. During that burst it is not evicted.
+    pub burst: u64,
+    pub tenant: Arc<TenantStats>,
+    /// The GENEVE header of its first packet.
+    pub header: SmallVec<[u8; 48]>,
+    pub verdict: Result<Plan, DropReason>,
+    /// The sender, the tenant, the endpoint, and the backbone if it mattered.
+    pub stamps: [Stamp; 4],
+    pub keys: Option<Arc<HopKeys>>,
+    pub way: Option<Way>,
+    pub hash: u64,
+}
+
+impl Flow {
+    /// How many octets at the start of a flow every packet reads.
+    pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, headers) + 64;
+
+    /// Whether a packet with this key and header belongs to the flow.
+    #[inline(always)]
+    pub fn matches(&self, key: &FlowKey, header: &[u8], shape: Shape) -> bool {
+        // Headers that are the same up to one's MAC have their MACs in the same place.
+        let (mac, own) = (shape.mac(), self.header.as_slice());
+        self.key == *key
+            && same_words(&own[..mac.start], &header[..mac.start])
+            && same_words(&own[mac.end..], &header[mac.end..])
+    }
+
+    /// Starts loading what the later stages will need from outside the flow.
+    #[inline(always)]
+    pub fn prefetch_parts(&self) {
+        if let Check::Kernel(prepared) = &self.check {
+            prepared.prefetch();
+        }
+        if let Ok(plan) = &self.verdict {
+            if let Some(window) = &plan.window {
+                prefetch(Arc::as_ptr(window));
+            }
+            if let Seal::Kernel(prepared) = &plan.seal {
+                prepared.prefetch();
+            }
+        }
+    }
+
+    /// Has the next packet set the flow up again.
+    pub fn expire(&mut self) {
+        self.right_in = 0;
+    }
+
+    /// Whether setting the flow up from `tables` would give the same flow.
+    #[inline(always)]
+    pub fn is_right(&mut self, tables: &Tables) -> bool {
+        self.right_in == tables.generation || self.is_still_right(tables)
+    }
+
+    fn is_still_right(&mut self, tables: &Tables) -> bool {
+        let since = self.right_in;
+        let right = tables.reset_in <= since
+            && self.stamps.iter().all(|&stamp| tables.stamps.changed_in(stamp) <= since)
+            && (tables.underlay_changed_in <= since
+                || self.way.is_none_or(|way| tables.underlay.hop(way.to) == way.hop));
+        if right {
+            self.right_in = tables.generation;
+        }
+        right
+    }
+}
+
+/// Compares two short runs of whole words, for less than the cost of a call to `memcmp`.
+#[inline(always)]
+fn same_words(a: &[u8], b: &[u8]) -> bool {
+    match (a.first_chunk::<16>(), a.last_chunk::<16>(), b.first_chunk(), b.last_chunk()) {
+        (Some(a_first), Some(a_last), Some(b_first), Some(b_last)) if a.len() <= 32 => {
+            a_first == b_first && a_last == b_last
+        }
+        _ => a.is_empty() || a == b,
+    }
+}

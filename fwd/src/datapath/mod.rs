@@ -1,0 +1,231 @@
+//! What a gateway does with a burst of frames. It works on bytes, and knows nothing of DPDK.
+//!
+//! | Stage | For | Decides |
+//! |---|---|---|
+//! | [`parse`] | each packet | which port, tunnel or host, and which flow |
+//! | [`lookup`] | each packet | the cached flow, or else sets one up: |
+//! | [`admit`] | a new flow | who sent it, and whether they may |
+//! | [`steer`] | a new flow | the next hop, and the header for it |
+//! | [`authenticate`] | each packet | the MAC |
+//! | [`police`] | each packet | replay, size and rate |
+//! | [`rewrite`] | each packet | the new headers, MAC and checksums |
+//!
+//! Each stage runs over the whole burst before the next starts, so that one packet's memory loads while another is
+//! worked on. A cached flow costs no lock, allocation or system call. Nothing is cached or allocated for a packet
+//! before its MAC has passed, and a frame is not changed until it is certain to be forwarded.
+
+mod admit;
+mod authenticate;
+mod cache;
+mod flow;
+mod lookup;
+mod parse;
+mod police;
+mod rewrite;
+mod steer;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use self::cache::{Cache, Slot};
+use self::flow::FlowKey;
+use crate::Nanos;
+use crate::drop::DropReason;
+use crate::stats::WorkerStats;
+use crate::tables::Tables;
+use crate::wire::geneve::Shape;
+use crate::wire::outer::{Checked, Outer};
+
+/// The most frames that are worked on at once.
+pub const BURST: usize = 32;
+
+/// A received Ethernet frame, in a buffer with room in front.
+pub trait Frame {
+    /// The frame.
+    fn bytes(&self) -> &[u8];
+
+    /// The frame, to change.
+    fn bytes_mut(&mut self) -> &mut [u8];
+
+    /// Keeps the octets in `start..end` where they are, and makes the frame begin `head` octets before them. Fails,
+    /// and changes nothing, if the buffer lacks the room.
+    fn reframe(&mut self, head: usize, start: usize, end: usize) -> bool;
+
+    /// What the driver knows of the checksums. `None` if the buffer does not hold the whole frame.
+    fn checked(&self) -> Option<Checked>;
+
+    /// Has the NIC finish the checksum of UDP over IPv6, whose IP header starts at `ip`.
+    fn offload_udp_checksum(&mut self, ip: u8);
+}
+
+/// What is to become of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// It has been rewritten, to leave by this port.
+    Forward {
+        /// The index of the port.
+        port: u16,
+    },
+    /// It is for the twin of the port that it came by.
+    Host,
+    /// It may be tried again once [`Pipeline::awaited`] has been found.
+    Unresolved,
+    /// It is dropped as too big, and its sender is to be told what size fits.
+    TooBig {
+        /// The largest IP packet that the sender may send.
+        fits: u16,
+    },
+    /// It is dropped.
+    Drop(DropReason),
+}
+
+/// What the stages know of one frame.
+#[derive(Clone, Copy, Debug, Default)]
+struct Packet {
+    key: FlowKey,
+    hash: u64,
+    outer: Outer,
+    shape: Shape,
+    /// The port that it came by, and its length then.
+    port: u16,
+    len: u16,
+    /// Its length as it leaves.
+    sent_len: u16,
+    slot: Slot,
+    authentic: bool,
+    /// `None` while it is still on its way through the stages.
+    fate: Option<Fate>,
+}
+
+impl Packet {
+    #[inline(always)]
+    fn drop(&mut self, reason: DropReason) {
+        self.fate = Some(Fate::Drop(reason));
+    }
+
+    /// Where ESP starts in the frame.
+    #[inline(always)]
+    fn payload(&self) -> usize {
+        usize::from(self.outer.start) + usize::from(self.shape.len)
+    }
+
+    #[inline(always)]
+    fn payload_len(&self) -> u16 {
+        self.outer.end - self.outer.start - self.shape.len
+    }
+}
+
+/// The packets that no stage has yet decided on, with their frames.
+#[inline(always)]
+fn pending<F>(packets: &mut [Packet], frames: impl IntoIterator<Item = F>) -> impl Iterator<Item = (&mut Packet, F)> {
+    packets.iter_mut().zip(frames).filter(|(packet, _)| packet.fate.is_none())
+}
+
+/// One worker's stages and flow cache.
+pub struct Pipeline {
+    worker: usize,
+    stats: Arc<WorkerStats>,
+    cache: Cache,
+    packets: [Packet; BURST],
+    len: usize,
+}
+
+impl Pipeline {
+    /// The pipeline of worker number `worker`, which caches up to `flows` flows.
+    pub fn new(worker: usize, flows: usize, stats: Arc<WorkerStats>) -> Self {
+        Self { worker, stats, cache: Cache::new(flows), packets: [Packet::default(); BURST], len: 0 }
+    }
+
+    /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be forwarded.
+    #[inline]
+    pub fn process<F: Frame>(
+        &mut self,
+        tables: &Tables,
+        device: usize,
+        frames: &mut [F],
+        arrival: impl Fn(&F) -> Nanos,
+    ) {
+        self.len = frames.len();
+        let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
+        parse::run(packets, frames, cache, tables, device);
+        lookup::run(packets, frames, cache, tables, &self.stats.cache);
+        authenticate::run(packets, frames, cache);
+        police::run(packets, frames, cache, tables, &self.stats, arrival);
+        rewrite::run(packets, frames, cache);
+    }
+
+    /// The fate of frame `index` of the last burst.
+    #[inline(always)]
+    pub fn fate(&self, index: usize) -> Fate {
+        self.packets[index].fate.expect("the last stage decides on every packet")
+    }
+
+    /// The port by which frame `index` came.
+    #[inline(always)]
+    pub fn port(&self, index: usize) -> usize {
+        self.packets[index].port.into()
+    }
+
+    /// The port and the neighbour that frame `index` waits for, if it is [`Fate::Unresolved`].
+    pub fn awaited(&self, index: usize) -> Option<(usize, IpAddr)> {
+        let hop = self.cache[self.packets[index].slot].way?.hop.ok()?;
+        Some((hop.port, hop.neighbor))
+    }
+
+    /// Drops frame `index` after all, because a queue did not take it.
+    pub fn overrule(&mut self, index: usize, reason: DropReason) {
+        self.packets[index].drop(reason);
+    }
+
+    /// Counts the last burst, once its fates are final. A frame that waits is counted when it is tried for the last time.
+    #[inline]
+    pub fn count(&self) {
+        for packet in &self.packets[..self.len] {
+            let came_by = &self.stats.ports[usize::from(packet.port)];
+            let tenant = || &self.cache[packet.slot].tenant.0[self.worker];
+            let reason = match packet.fate {
+                None | Some(Fate::Unresolved) => continue,
+                Some(Fate::Forward { port }) => {
+                    self.stats.ports[usize::from(port)].forwarded.count(packet.sent_len);
+                    tenant().forwarded.count(packet.sent_len);
+                    None
+                }
+                Some(Fate::Host) => {
+                    came_by.to_host.count(packet.len);
+                    None
+                }
+                Some(Fate::TooBig { .. }) => Some(DropReason::TooBig),
+                Some(Fate::Drop(reason)) => Some(reason),
+            };
+            came_by.received.count(packet.len);
+            if let Some(reason) = reason {
+                came_by.dropped[reason as usize].count(packet.len);
+                if packet.authentic {
+                    tenant().dropped.count(packet.len);
+                }
+            }
+        }
+    }
+}
+
+impl Frame for Vec<u8> {
+    fn bytes(&self) -> &[u8] {
+        self
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self
+    }
+
+    fn reframe(&mut self, head: usize, start: usize, end: usize) -> bool {
+        self.truncate(end);
+        self.splice(..start, std::iter::repeat_n(0, head));
+        true
+    }
+
+    fn checked(&self) -> Option<Checked> {
+        Some(Checked::default())
+    }
+
+    fn offload_udp_checksum(&mut self, _: u8) {}
+}

@@ -1,0 +1,84 @@
+//! Puts the flow's ready headers in front of each packet's ESP, which stays where it is, and signs them.
+
+use arrayvec::ArrayVec;
+
+use super::authenticate::suffix;
+use super::cache::Cache;
+use super::flow::{Plan, Seal};
+use super::{BURST, Fate, Frame, Packet, pending};
+use crate::drop::DropReason;
+use crate::mac::{Mac, kernel};
+
+#[inline]
+pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) {
+    let mut jobs = ArrayVec::<_, BURST>::new();
+    let mut unsigned = ArrayVec::<_, BURST>::new();
+    for (packet, frame) in pending(packets, frames) {
+        let Ok(plan) = &cache[packet.slot].verdict else { unreachable!("policing ends flows that have no plan") };
+        let kept = matches!(plan.seal, Seal::Keep)
+            .then(|| Mac::read(&packet.outer.datagram(frame.bytes())[packet.shape.mac()]));
+        let headers = plan.headers.as_slice();
+        if !frame.reframe(headers.len(), packet.payload(), packet.outer.end.into()) {
+            packet.drop(DropReason::BadFrame);
+            continue;
+        }
+        let bytes = frame.bytes_mut();
+        copy_headers(bytes, headers);
+        plan.layout.finish(bytes, packet.outer.tos);
+        (packet.sent_len, packet.fate) = (bytes.len() as u16, Some(Fate::Forward { port: plan.port }));
+
+        let mac = match &plan.seal {
+            Seal::Ready | Seal::Keep => kept,
+            Seal::Portable(keys) => Some(keys.sign(&bytes[geneve_start(plan)..], plan.shape)),
+            Seal::Kernel(prepared) => {
+                jobs.push((&**prepared, suffix(&bytes[headers.len()..])));
+                unsigned.push((frame, plan));
+                continue;
+            }
+        };
+        close(frame, plan, mac);
+    }
+
+    if !jobs.is_empty() {
+        let mut macs = [Mac::default(); BURST];
+        kernel::run(&jobs, &mut macs[..jobs.len()]);
+        for ((frame, plan), &mac) in unsigned.iter_mut().zip(&macs) {
+            close(*frame, plan, Some(mac));
+        }
+    }
+}
+
+#[inline(always)]
+fn geneve_start(plan: &Plan) -> usize {
+    plan.headers.len() - usize::from(plan.shape.len)
+}
+
+/// Copies the usual lengths as two overlapping blocks, for less than the cost of a call to `memcpy`.
+#[inline(always)]
+fn copy_headers(frame: &mut [u8], headers: &[u8]) {
+    #[inline(always)]
+    fn ends<const N: usize>(to: &mut [u8], from: &[u8]) {
+        to[..N].copy_from_slice(&from[..N]);
+        to[from.len() - N..].copy_from_slice(&from[from.len() - N..]);
+    }
+    let to = &mut frame[..headers.len()];
+    match headers.len() {
+        32..=64 => ends::<32>(to, headers),
+        65..=128 => ends::<64>(to, headers),
+        _ => to.copy_from_slice(headers),
+    }
+}
+
+/// Writes the MAC, and then the UDP checksum, which covers it.
+#[inline(always)]
+fn close(frame: &mut impl Frame, plan: &Plan, mac: Option<Mac>) {
+    if let Some(mac) = mac {
+        mac.write(&mut frame.bytes_mut()[geneve_start(plan)..][plan.shape.mac()]);
+    }
+    if plan.layout.needs_udp_checksum() {
+        plan.layout.sum_udp(frame.bytes_mut(), plan.sums_udp);
+        if plan.sums_udp {
+            frame.offload_udp_checksum(plan.layout.ip);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Chooses a new flow's next hop, and makes the headers that its packets will leave with.
+
+use std::hash::BuildHasher;
+use std::net::IpAddr;
+
+use foldhash::fast::FixedState;
+use smallvec::SmallVec;
+use stitch_shared::id::NodeId;
+use stitch_shared::state::{Delivery, Locator};
+
+use super::admit::Sender;
+use super::flow::{Plan, Seal, Way};
+use crate::drop::DropReason;
+use crate::mac::Which;
+use crate::tables::backbone::Step;
+use crate::tables::edges::Edge;
+use crate::tables::window::TooOld;
+use crate::tables::windows::WindowKey;
+use crate::tables::{Credentials, Tables, Tenant};
+use crate::wire::envelope::{Envelope, Transport};
+use crate::wire::geneve::{Header, HeaderBytes, Kind, Repr, Rule, Shape};
+use crate::wire::{ESP_UDP_PORT, GENEVE_PORT};
+
+/// The dynamic ports (RFC 6335 §6), over which SAs are spread between gateways.
+const DYNAMIC_PORTS: u16 = 0xc000;
+
+/// What becomes of a flow, and what that depends on besides its sender, tenant and endpoint.
+pub struct Steered {
+    pub verdict: Result<Plan, DropReason>,
+    pub used_backbone: bool,
+    pub way: Option<Way>,
+}
+
+/// The next hop: an edge or a gateway.
+struct Next<'a> {
+    address: IpAddr,
+    transport: Transport,
+    /// Present if the GENEVE header is kept.
+    credentials: Option<&'a Credentials>,
+}
+
+struct Steering<'a> {
+    tables: &'a Tables,
+    sender: Sender<'a>,
+    header: &'a Header<'a>,
+    spi: u32,
+    used_backbone: bool,
+    way: Option<Way>,
+}
+
+pub fn steer(tables: &Tables, sender: Sender<'_>, tenant: &Tenant, header: &Header<'_>, spi: u32) -> Steered {
+    let mut steering = Steering { tables, sender, header, spi, used_backbone: false, way: None };
+    Steered { verdict: steering.plan(tenant), used_backbone: steering.used_backbone, way: steering.way }
+}
+
+impl<'a> Steering<'a> {
+    fn plan(&mut self, tenant: &Tenant) -> Result<Plan, DropReason> {
+        let (tables, repr, from_edge) = (self.tables, &self.header.repr, self.sender.edge());
+        let ttl = repr.ttl.checked_sub(1).ok_or(DropReason::TtlExpired)?;
+        let endpoint = self.endpoint()?;
+
+        // Only a gateway's word counts for which Includes have been met.
+        let mut rules = repr.rules.clone();
+        for rule in rules.iter_mut().filter(|rule| rule.include) {
+            rule.visited = rule.visited && from_edge.is_none() || tables.backbone.is_here(rule.transit);
+        }
+        let next = match self.step(endpoint, &rules)? {
+            Step::Arrived => to_edge(endpoint, repr.endpoint)?,
+            Step::Via(_) if ttl == 0 => return Err(DropReason::TtlExpired),
+            Step::Via(gateway) => self.to_gateway(gateway)?,
+        };
+        let (geneve, shape, seal) = self.sealed(next.credentials, ttl, &rules)?;
+
+        let hop = self.way.insert(Way { to: next.address, hop: tables.underlay.hop(next.address) }).hop?;
+        let port = &tables.underlay.ports()[hop.port];
+        let envelope = Envelope {
+            source_mac: port.attachment.mac,
+            destination_mac: hop.mac.ok_or(DropReason::NoNeighbor)?,
+            vlan: port.vlan,
+            source: hop.source,
+            destination: next.address,
+            transport: next.transport,
+        };
+        let mut headers = SmallVec::new();
+        let layout = envelope.emit(&mut headers);
+        headers.extend_from_slice(&geneve);
+
+        Ok(Plan {
+            window: None,
+            edge_limiter: from_edge.and_then(|edge| edge.limiter.clone()),
+            tenant_limiter: tenant.limiter.clone(),
+            seal,
+            layout,
+            shape,
+            port: hop.port as u16,
+            most_payload: (port.mtu + u16::from(layout.ip)).saturating_sub(headers.len() as u16),
+            sums_udp: port.attachment.sums_udp,
+            too_old: match self.sender.credentials() {
+                Credentials::Keys(keys) if keys.per_packet() => TooOld::Refuse,
+                _ => TooOld::Restart,
+            },
+            headers,
+            errors: self.sender.errors().clone(),
+            window_key: WindowKey {
+                spi: self.spi,
+                sender: self.sender.key(),
+                tenant: repr.vni,
+                endpoint: endpoint.key.id,
+                originator: repr.originator.filter(|_| from_edge.is_none()),
+            },
+        })
+    }
+
+    fn endpoint(&self) -> Result<&'a Edge, DropReason> {
+        match self.tables.edges.named(self.header.repr.vni, self.header.repr.endpoint) {
+            None => Err(DropReason::UnknownEndpoint),
+            Some(edge) if self.sender.edge().is_some_and(|sender| sender.key == edge.key) => {
+                Err(DropReason::UnknownEndpoint)
+            }
+            Some(edge) if !edge.enabled => Err(DropReason::Suspended),
+            Some(edge) => Ok(edge),
+        }
+    }
+
+    /// Finds the egress gateway, and the first step towards it.
+    fn step(&mut self, endpoint: &Edge, rules: &[Rule]) -> Result<Step, DropReason> {
+        let (backbone, Repr { kind, egress, .. }) = (&self.tables.backbone, &self.header.repr);
+        let egress = egress.or(endpoint.attached.then(|| backbone.here()));
+        self.used_backbone = egress != Some(backbone.here()) || !rules.is_empty();
+
+        let usable = |&gateway: &NodeId| gateway != backbone.here() && backbone.reaches(gateway);
+        let egress = egress.or_else(|| endpoint.gateways.iter().copied().find(usable)).ok_or(DropReason::NoPath)?;
+        match kind {
+            Kind::NamedEgress | Kind::AnyEgress => backbone.route(egress, rules),
+            Kind::SingleHop if egress != backbone.here() => Err(DropReason::NoPath),
+            Kind::SingleHop => {
+                let broken = |rule: &Rule| if rule.include { !rule.visited } else { backbone.is_here(rule.transit) };
+                if rules.iter().any(|rule| rule.mandatory && broken(rule)) {
+                    Err(DropReason::TransitPolicy)
+                } else {
+                    Ok(Step::Arrived)
+                }
+            }
+        }
+    }
+
+    fn to_gateway(&self, gateway: NodeId) -> Result<Next<'a>, DropReason> {
+        let gateway = self.tables.adjacencies.by_id.get(&gateway).ok_or(DropReason::NoPath)?;
+        let sa = FixedState::default().hash_one((self.spi, self.header.repr.vni, self.header.repr.endpoint));
+        let transport = Transport::Udp { from: DYNAMIC_PORTS | sa as u16, to: GENEVE_PORT };
+        Ok(Next { address: gateway.address, transport, credentials: Some(&gateway.credentials) })
+    }
+
+    /// The GENEVE header for the next hop, and how each packet gets its MAC.
+    fn sealed(
+        &self,
+        next: Option<&Credentials>,
+        ttl: u8,
+        rules: &[Rule],
+    ) -> Result<(HeaderBytes, Shape, Seal), DropReason> {
+        let keys = match next {
+            None => return Ok((HeaderBytes::new(), Shape::default(), Seal::Ready)),
+            Some(Credentials::Missing) => return Err(DropReason::NoPath),
+            Some(Credentials::Trusted) => None,
+            Some(Credentials::Keys(keys)) => Some(keys),
+        };
+        let (mut header, shape) = self.header.next_hop(ttl, rules, keys.map(|keys| keys.length()))?;
+        let seal = match keys {
+            None => Seal::Keep,
+            Some(keys) if keys.per_packet() => {
+                keys.prepare(Which::Current, &header, shape).map_or_else(|| Seal::Portable(keys.clone()), Seal::Kernel)
+            }
+            Some(keys) => {
+                keys.sign(&header, shape).write(&mut header[shape.mac()]);
+                Seal::Ready
+            }
+        };
+        Ok((header, shape, seal))
+    }
+}
+
+/// Delivers to the address that the packet named, if it named one, and else to the edge's best.
+fn to_edge(edge: &Edge, name: IpAddr) -> Result<Next<'_>, DropReason> {
+    let locator = edge.locator_at(name).filter(|_| name != edge.key.id).or(edge.locators.first());
+    let &Locator { address, port, deliver } = locator.filter(|_| edge.attached).ok_or(DropReason::NoPath)?;
+    let (transport, credentials) = match deliver {
+        Delivery::Esp => (Transport::Esp, None),
+        Delivery::EspUdp => (Transport::Udp { from: ESP_UDP_PORT, to: port }, None),
+        // From the port that the edge sends to, so that its NAT lets the packet in.
+        Delivery::Geneve => (Transport::Udp { from: GENEVE_PORT, to: port }, Some(&edge.credentials)),
+    };
+    Ok(Next { address, transport, credentials })
+}

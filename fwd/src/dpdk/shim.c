@@ -1,0 +1,82 @@
+#include "shim.h"
+
+#include <rte_mbuf_pool_ops.h>
+
+int stitch_errno(void)
+{
+	return rte_errno;
+}
+
+struct stitch_link stitch_link(uint16_t port)
+{
+	struct rte_eth_link link;
+
+	if (rte_eth_link_get_nowait(port, &link) != 0)
+		return (struct stitch_link){false, 0};
+	return (struct stitch_link){link.link_status, link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed};
+}
+
+/* rte_pktmbuf_pool_create, but for the flag. With no DMA an mbuf may span pages. Otherwise, without hugepages, each
+ * would start a page of its own, and all their headers would compete for the same few sets of the CPU's cache. */
+struct rte_mempool *stitch_pool_create(const char *name, unsigned count, unsigned cache, uint16_t private_size,
+				       uint16_t data_room, int socket, bool dma)
+{
+	struct rte_pktmbuf_pool_private settings = {.mbuf_data_room_size = data_room, .mbuf_priv_size = private_size};
+	struct rte_mempool *pool;
+	int error;
+
+	pool = rte_mempool_create_empty(name, count, sizeof(struct rte_mbuf) + private_size + data_room, cache,
+					sizeof(settings), socket, dma ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG);
+	if (pool == NULL)
+		return NULL;
+	error = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	if (error == 0) {
+		rte_pktmbuf_pool_init(pool, &settings);
+		error = rte_mempool_populate_default(pool);
+	}
+	if (error < 0) {
+		rte_mempool_free(pool);
+		rte_errno = -error;
+		return NULL;
+	}
+	rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+	return pool;
+}
+
+struct rte_mbuf *stitch_alloc(struct rte_mempool *pool)
+{
+	return rte_pktmbuf_alloc(pool);
+}
+
+void stitch_free(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_free(mbuf);
+}
+
+void stitch_offload_udp6(struct rte_mbuf *mbuf, uint8_t l2_len)
+{
+	mbuf->ol_flags |= RTE_MBUF_F_TX_IPV6 | RTE_MBUF_F_TX_UDP_CKSUM;
+	mbuf->tx_offload = rte_mbuf_tx_offload(l2_len, 40, 8, 0, 0, 0, 0);
+}
+
+uint16_t stitch_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most)
+{
+	return rte_eth_rx_burst(port, queue, mbufs, most);
+}
+
+uint16_t stitch_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count, bool prepare)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, prepare ? rte_eth_tx_prepare(port, queue, mbufs, count) : count);
+}
+
+bool stitch_ring_put(struct rte_ring *ring, struct rte_mbuf *mbuf)
+{
+	return rte_ring_enqueue(ring, mbuf) == 0;
+}
+
+struct rte_mbuf *stitch_ring_get(struct rte_ring *ring)
+{
+	void *mbuf;
+
+	return rte_ring_dequeue(ring, &mbuf) == 0 ? mbuf : NULL;
+}

@@ -1,0 +1,72 @@
+//! Why a packet ended. This one list names the counters, the metrics' labels, `replay`'s comments and the docs' table.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $cause:literal,)*) => {
+        /// Why a packet was dropped.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum DropReason {
+            $(#[doc = $cause] $variant,)*
+        }
+
+        impl DropReason {
+            /// Every reason, so that `ALL[reason as usize] == reason`.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The name that operators see.
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// What leads to it.
+            pub const fn cause(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $cause,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    BadFrame "bad_frame" "shorter than an Ethernet header, or larger than a buffer",
+    WrongVlan "wrong_vlan" "no port of the device is on this VLAN",
+    NotTunnel "not_tunnel" "not GENEVE, and the port has no kernel twin",
+    NotOurAddress "not_our_address" "GENEVE for an address that no port has",
+    HostBusy "host_busy" "more traffic for the kernel twin than it is allowed",
+    BadIp "bad_ip" "the outer IP header or a UDP length is wrong",
+    BadChecksum "bad_checksum" "an IP or UDP checksum is wrong, or missing over IPv6",
+    Fragmented "fragmented" "the first fragment of a GENEVE packet",
+    BadGeneve "bad_geneve" "wrong version, cut short, or option lengths that do not add up",
+    UnknownCriticalOption "unknown_critical_option" "a critical GENEVE option that is not ours",
+    NoSdwanOption "no_sdwan_option" "no multi-segment SD-WAN option",
+    BadSubTlv "bad_sub_tlv" "a bad length or family, a repeat, no Endpoint, or type 0x82 with no Egress GW",
+    BadPayload "bad_payload" "not ESP, or ESP shorter than 8 octets",
+    UnknownSource "unknown_source" "the sender is no attached edge and no neighbouring gateway",
+    Suspended "suspended" "the sender, the endpoint or their tenant is not enabled",
+    WrongTenant "wrong_tenant" "the VNI is not the sender's tenant's, or no tenant's",
+    WrongOriginator "wrong_originator" "the Originator does not name the edge that sent the packet",
+    AuthFailed "auth_failed" "the MAC is missing, of the wrong length, or wrong",
+    TtlExpired "ttl_expired" "the Endpoint's TTL allows no further gateway",
+    UnknownEndpoint "unknown_endpoint" "the Endpoint is no edge of the tenant, or is the sender",
+    NoPath "no_path" "the egress gateway, or the endpoint from it, cannot be reached",
+    TransitPolicy "transit_policy" "a mandatory Include or Exclude cannot be met",
+    TooManyRules "too_many_rules" "the Include rules need a longer search than a packet is allowed",
+    HeaderFull "header_full" "the GENEVE header has no room for the next hop's MAC",
+    NoRoute "no_route" "no underlay route to the next hop, or no address to send from",
+    NoNeighbor "no_neighbor" "the next hop's Ethernet address is not known",
+    Replayed "replayed" "the sequence number was seen, or is older than the window",
+    WindowLimit "window_limit" "the sender has all the replay windows that it may have",
+    TooBig "too_big" "over the MTU towards the next hop",
+    RateLimited "rate_limited" "over the edge's or the tenant's rate limit",
+    TxFull "tx_full" "the transmit queue did not take it",
+}
+
+impl fmt::Display for DropReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}

@@ -1,0 +1,197 @@
+//! The MAC that authenticates a GENEVE header for one hop.
+//!
+//! The `hmac` and `sha2` crates compute it, on any CPU and with any hash. Where the same header is signed for packet
+//! after packet with SHA-256, the [`kernel`] takes over if the CPU has the SHA extensions.
+
+pub mod kernel;
+
+use hmac::Hmac;
+use sha2::{Sha256, Sha384, Sha512};
+use stitch_shared::auth::{Auth, Hash, Keys, MacLength, Secret};
+
+use crate::wire::ESP_HEADER;
+use crate::wire::geneve::{self, Shape};
+
+/// The leading 4, 8 or 16 octets of an HMAC, as one number, so that comparing two takes the same time wherever they
+/// differ.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+pub struct Mac(u128);
+
+impl PartialEq for Mac {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.0 ^ other.0 == 0
+    }
+}
+
+impl Mac {
+    /// Reads all of `field`. No MAC reads as zero.
+    #[inline(always)]
+    pub fn read(field: &[u8]) -> Self {
+        if let Ok(four) = field.try_into() {
+            Self(u32::from_le_bytes(four).into())
+        } else if let Ok(eight) = field.try_into() {
+            Self(u64::from_le_bytes(eight).into())
+        } else {
+            Self(field.try_into().map_or(0, u128::from_le_bytes))
+        }
+    }
+
+    /// Fills `field` with the leading octets.
+    #[inline(always)]
+    pub fn write(self, field: &mut [u8]) {
+        let octets = self.0.to_le_bytes();
+        match field.len() {
+            4 => field.copy_from_slice(&octets[..4]),
+            8 => field.copy_from_slice(&octets[..8]),
+            len => field.copy_from_slice(&octets[..len]),
+        }
+    }
+
+    /// The leading `len` octets.
+    #[inline(always)]
+    pub fn truncated(self, len: u16) -> Self {
+        Self(match len {
+            4 => (self.0 as u32).into(),
+            8 => (self.0 as u64).into(),
+            _ => self.0,
+        })
+    }
+}
+
+/// The keys for one neighbour, ready to use.
+#[derive(Debug)]
+pub struct HopKeys {
+    per_packet: bool,
+    keys: Keys,
+    current: Keyed,
+    accepted: Option<Keyed>,
+}
+
+/// An HMAC that has absorbed its key.
+enum Keyed {
+    Sha256(Box<Hmac<Sha256>>),
+    Sha384(Box<Hmac<Sha384>>),
+    Sha512(Box<Hmac<Sha512>>),
+}
+
+impl std::fmt::Debug for Keyed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Keyed(..)")
+    }
+}
+
+impl Keyed {
+    fn new(hash: Hash, key: &Secret) -> Self {
+        fn keyed<M: hmac::Mac + hmac::digest::KeyInit>(key: &Secret) -> Box<M> {
+            Box::new(<M as hmac::Mac>::new_from_slice(key.expose()).expect("HMAC takes keys of any length"))
+        }
+        match hash {
+            Hash::Sha256 => Self::Sha256(keyed(key)),
+            Hash::Sha384 => Self::Sha384(keyed(key)),
+            Hash::Sha512 => Self::Sha512(keyed(key)),
+        }
+    }
+
+    fn mac(&self, parts: &[&[u8]]) -> Mac {
+        fn mac<M: hmac::Mac + Clone>(keyed: &M, parts: &[&[u8]]) -> Mac {
+            let mut hmac = keyed.clone();
+            parts.iter().for_each(|part| hmac.update(part));
+            Mac::read(&hmac.finalize().into_bytes()[..16])
+        }
+        match self {
+            Self::Sha256(keyed) => mac(&**keyed, parts),
+            Self::Sha384(keyed) => mac(&**keyed, parts),
+            Self::Sha512(keyed) => mac(&**keyed, parts),
+        }
+    }
+}
+
+impl HopKeys {
+    /// `None` for a neighbour that is trusted by its address.
+    pub fn new(auth: &Auth) -> Option<Self> {
+        let (Auth::Header(keys) | Auth::Packet(keys)) = auth else { return None };
+        Some(Self {
+            per_packet: matches!(auth, Auth::Packet(_)),
+            keys: keys.clone(),
+            current: Keyed::new(keys.hash, &keys.key),
+            accepted: keys.accept_key.as_ref().map(|key| Keyed::new(keys.hash, key)),
+        })
+    }
+
+    /// Whether these are the keys that `auth` gives.
+    pub fn are(&self, auth: &Auth) -> bool {
+        match auth {
+            Auth::None => false,
+            Auth::Header(keys) => !self.per_packet && *keys == self.keys,
+            Auth::Packet(keys) => self.per_packet && *keys == self.keys,
+        }
+    }
+
+    /// Whether the mode is `packet`.
+    pub fn per_packet(&self) -> bool {
+        self.per_packet
+    }
+
+    /// Whether a second key is accepted.
+    pub fn is_rotating(&self) -> bool {
+        self.accepted.is_some()
+    }
+
+    /// The MAC's length on the wire.
+    pub fn length(&self) -> MacLength {
+        self.keys.mac_length
+    }
+
+    /// The MAC for a GENEVE header of that `shape`, followed by its ESP payload.
+    pub fn sign(&self, datagram: &[u8], shape: Shape) -> Mac {
+        self.mac(&self.current, datagram, shape)
+    }
+
+    /// Checks the MAC in `datagram`, and tells which key made it.
+    pub fn verify(&self, datagram: &[u8], shape: Shape) -> Option<Which> {
+        if usize::from(shape.mac_len) != self.length().octets() {
+            return None;
+        }
+        let made = |keyed: &Keyed| self.mac(keyed, datagram, shape) == Mac::read(&datagram[shape.mac()]);
+        if made(&self.current) {
+            Some(Which::Current)
+        } else {
+            self.accepted.as_ref().is_some_and(made).then_some(Which::Accepted)
+        }
+    }
+
+    fn mac(&self, keyed: &Keyed, datagram: &[u8], shape: Shape) -> Mac {
+        let (header, payload) = datagram.split_at(shape.len.into());
+        let [before, after] = shape.covered(header);
+        let mac = if self.per_packet {
+            let covered = if geneve::is_control(header) { payload } else { &payload[..payload.len().min(ESP_HEADER)] };
+            keyed.mac(&[before, after, &(payload.len() as u16).to_be_bytes(), covered])
+        } else {
+            keyed.mac(&[before, after])
+        };
+        mac.truncated(shape.mac_len)
+    }
+
+    /// Does once, for the kernel, the work that all packets with this header share. `None` if the kernel cannot
+    /// compute these MACs.
+    pub fn prepare(&self, which: Which, header: &[u8], shape: Shape) -> Option<Box<kernel::Prepared>> {
+        let key = match which {
+            Which::Current => &self.keys.key,
+            Which::Accepted => self.keys.accept_key.as_ref()?,
+        };
+        if !self.per_packet || self.keys.hash != Hash::Sha256 || geneve::is_control(header) {
+            return None;
+        }
+        kernel::Prepared::new(key.expose(), &shape.covered(header)).map(Box::new)
+    }
+}
+
+/// One of a neighbour's two keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Which {
+    /// `key`.
+    Current,
+    /// `accept-key`.
+    Accepted,
+}

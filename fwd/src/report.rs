@@ -1,0 +1,150 @@
+//! The counters of all workers, added up: what `replay` and `show counters` print.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use stitch_shared::table::Table;
+
+use crate::drop::DropReason;
+use crate::stats::{Counter, PortStats, WorkerStats};
+use crate::tables::Tables;
+
+/// The whole report. `received` is the sum of `forwarded`, `to_host` and `dropped`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// Packets that came in.
+    pub received: u64,
+    /// Tunnel packets that were sent on.
+    pub forwarded: u64,
+    /// Packets that went to a kernel twin.
+    pub to_host: u64,
+    /// Packets dropped, for each reason that occurred.
+    pub dropped: BTreeMap<String, u64>,
+    /// ICMP errors sent.
+    pub icmp_errors: u64,
+    /// Packets whose flow was cached.
+    pub cache_hits: u64,
+    /// Packets whose flow was not.
+    pub cache_misses: u64,
+    ports: Vec<PortRow>,
+    tenants: Vec<TenantRow>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct PortRow {
+    name: String,
+    received: u64,
+    received_bytes: u64,
+    forwarded: u64,
+    forwarded_bytes: u64,
+    to_host: u64,
+    from_host: u64,
+    dropped: u64,
+    icmp_errors: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct TenantRow {
+    name: String,
+    forwarded: u64,
+    forwarded_bytes: u64,
+    dropped: u64,
+}
+
+impl Report {
+    /// Reads the counters as they are now.
+    pub fn new(tables: &Tables, workers: &[Arc<WorkerStats>]) -> Self {
+        let ports = tables.underlay.ports().iter().enumerate().map(|(index, port)| {
+            let sum = |pick: &dyn Fn(&PortStats) -> &Counter| {
+                workers.iter().map(|worker| pick(&worker.ports[index]).get()).sum::<u64>()
+            };
+            PortRow {
+                name: port.name.clone(),
+                received: sum(&|port| &port.received.packets),
+                received_bytes: sum(&|port| &port.received.bytes),
+                forwarded: sum(&|port| &port.forwarded.packets),
+                forwarded_bytes: sum(&|port| &port.forwarded.bytes),
+                to_host: sum(&|port| &port.to_host.packets),
+                from_host: sum(&|port| &port.from_host.packets),
+                dropped: (0..DropReason::ALL.len()).map(|reason| sum(&|port| &port.dropped[reason].packets)).sum(),
+                icmp_errors: sum(&|port| &port.icmp_errors),
+            }
+        });
+        let ports: Vec<_> = ports.collect();
+        let dropped = DropReason::ALL.iter().map(|&reason| {
+            let all_ports = workers.iter().flat_map(|worker| &worker.ports);
+            (reason.name().into(), all_ports.map(|port| port.dropped[reason as usize].packets.get()).sum())
+        });
+        let tenants = tables.tenants.values().map(|tenant| {
+            let ([forwarded, forwarded_bytes], [dropped, _]) =
+                (tenant.stats.sum(|share| &share.forwarded), tenant.stats.sum(|share| &share.dropped));
+            TenantRow { name: tenant.name.clone(), forwarded, forwarded_bytes, dropped }
+        });
+        let mut tenants: Vec<_> = tenants.collect();
+        tenants.sort_by(|a, b| a.name.cmp(&b.name));
+        Self {
+            received: ports.iter().map(|port| port.received).sum(),
+            forwarded: ports.iter().map(|port| port.forwarded).sum(),
+            to_host: ports.iter().map(|port| port.to_host).sum(),
+            dropped: dropped.filter(|&(_, count)| count > 0).collect(),
+            icmp_errors: ports.iter().map(|port| port.icmp_errors).sum(),
+            cache_hits: workers.iter().map(|worker| worker.cache.hits.get()).sum(),
+            cache_misses: workers.iter().map(|worker| worker.cache.misses.get()).sum(),
+            ports,
+            tenants,
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let row = |name: &str, counts: &[u64]| {
+            [name.to_string()].into_iter().chain(counts.iter().map(u64::to_string)).collect::<Vec<_>>()
+        };
+        let mut ports = Table::new([
+            "Port",
+            "Received",
+            "Bytes",
+            "Forwarded",
+            "Bytes",
+            "Dropped",
+            "To host",
+            "From host",
+            "ICMP errors",
+        ]);
+        for port in &self.ports {
+            let PortRow {
+                received,
+                received_bytes,
+                forwarded,
+                forwarded_bytes,
+                dropped,
+                to_host,
+                from_host,
+                icmp_errors,
+                ..
+            } = *port;
+            ports.row(row(
+                &port.name,
+                &[received, received_bytes, forwarded, forwarded_bytes, dropped, to_host, from_host, icmp_errors],
+            ));
+        }
+        write!(f, "{ports}")?;
+
+        let mut tenants = Table::new(["Tenant", "Forwarded", "Bytes", "Dropped"]);
+        for tenant in &self.tenants {
+            tenants.row(row(&tenant.name, &[tenant.forwarded, tenant.forwarded_bytes, tenant.dropped]));
+        }
+        write!(f, "\n{tenants}")?;
+
+        let mut drops = Table::new(["Dropped", "Packets", "Cause"]);
+        for (reason, count) in
+            DropReason::ALL.iter().filter_map(|reason| Some((reason, self.dropped.get(reason.name())?)))
+        {
+            drops.row([reason.name(), &count.to_string(), reason.cause()]);
+        }
+        if self.dropped.is_empty() { writeln!(f, "\nNothing was dropped.") } else { write!(f, "\n{drops}") }
+    }
+}

@@ -1,0 +1,177 @@
+//! The graph of gateways, and the cheapest way across it that meets a packet's Include and Exclude rules.
+//!
+//! Each gateway on the way runs the same search from where it stands. Costs are above zero and the packet records the
+//! Includes that it has met, so what is left of the journey gets cheaper at each hop and it cannot loop.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet};
+
+use stitch_shared::id::NodeId;
+use stitch_shared::state::Gateway;
+
+use crate::drop::DropReason;
+use crate::wire::geneve::{Rule, Transit};
+
+/// The search runs on a worker, so it may take only so many steps along links. That is enough for 8 Includes on 20
+/// gateways with 12 links each, or 2 on 1,024.
+const MAX_STEPS: usize = 1 << 16;
+
+/// This gateway's index.
+const HERE: usize = 0;
+
+#[derive(Debug, PartialEq, Eq)]
+struct Node {
+    id: NodeId,
+    region: Option<u32>,
+    links: Vec<(usize, u32)>,
+}
+
+impl Node {
+    fn is(&self, transit: Transit) -> bool {
+        match transit {
+            Transit::Region(region) => self.region == Some(region),
+            Transit::Gateway(id) => self.id == id,
+        }
+    }
+
+    /// The rules that name this node, as a bit for each.
+    fn matches(&self, rules: &[Rule]) -> u16 {
+        mask(rules, |rule| self.is(rule.transit))
+    }
+}
+
+fn mask(rules: &[Rule], test: impl Fn(&Rule) -> bool) -> u16 {
+    rules.iter().enumerate().filter(|(_, rule)| test(rule)).map(|(index, _)| 1 << index).sum()
+}
+
+/// Where a packet goes from here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// It leaves the backbone.
+    Arrived,
+    /// To this neighbour.
+    Via(NodeId),
+}
+
+/// The backbone as this gateway knows it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Backbone {
+    nodes: Vec<Node>,
+    /// The first step of the cheapest path to each gateway that can be reached.
+    steps: HashMap<NodeId, Step>,
+}
+
+/// A path in the search. The order of the fields is the order of preference.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Path {
+    /// How often it goes against a preferred rule.
+    misses: u32,
+    cost: u64,
+    /// It has ended at the egress, and `misses` counts the Includes that it left out.
+    complete: bool,
+    first: usize,
+    at: usize,
+    /// The Includes still to meet.
+    unmet: u16,
+}
+
+impl Backbone {
+    /// Links to gateways that are not listed are left out.
+    pub fn new(here: &Gateway, others: &BTreeMap<NodeId, Gateway>) -> Self {
+        let all = || std::iter::once(here).chain(others.values().filter(|other| other.id != here.id));
+        let index: HashMap<_, _> = all().enumerate().map(|(index, gateway)| (gateway.id, index)).collect();
+        let nodes = all().map(|gateway| Node {
+            id: gateway.id,
+            region: gateway.region,
+            links: gateway.links.iter().filter_map(|link| Some((*index.get(&link.to)?, link.cost))).collect(),
+        });
+        let mut backbone = Self { nodes: nodes.collect(), steps: HashMap::new() };
+
+        let mut queue = BinaryHeap::from([Reverse((0, HERE, HERE))]);
+        while let Some(Reverse((cost, first, at))) = queue.pop() {
+            if !backbone.steps.contains_key(&backbone.nodes[at].id) {
+                backbone.steps.insert(backbone.nodes[at].id, backbone.step(first));
+                let onward =
+                    |&(to, link): &(usize, u32)| (cost + u64::from(link), if at == HERE { to } else { first }, to);
+                queue.extend(backbone.nodes[at].links.iter().map(onward).map(Reverse));
+            }
+        }
+        backbone
+    }
+
+    fn step(&self, first: usize) -> Step {
+        if first == HERE { Step::Arrived } else { Step::Via(self.nodes[first].id) }
+    }
+
+    /// This gateway's ID.
+    pub fn here(&self) -> NodeId {
+        self.nodes[HERE].id
+    }
+
+    /// Whether this gateway is `transit`, or lies in it.
+    pub fn is_here(&self, transit: Transit) -> bool {
+        self.nodes[HERE].is(transit)
+    }
+
+    /// Every gateway, with its region and the first step towards it.
+    pub fn gateways(&self) -> impl Iterator<Item = (NodeId, Option<u32>, Option<Step>)> {
+        self.nodes.iter().map(|node| (node.id, node.region, self.steps.get(&node.id).copied()))
+    }
+
+    /// Whether any path leads to `gateway`.
+    pub fn reaches(&self, gateway: NodeId) -> bool {
+        self.steps.contains_key(&gateway)
+    }
+
+    /// The first step towards `egress`. The Includes that this gateway meets must already be marked as visited.
+    pub fn route(&self, egress: NodeId, rules: &[Rule]) -> Result<Step, DropReason> {
+        let cheapest = *self.steps.get(&egress).ok_or(DropReason::NoPath)?;
+        if rules.iter().all(|rule| rule.visited) { Ok(cheapest) } else { self.search(egress, rules) }
+    }
+
+    /// Dijkstra's search over pairs of a gateway and the Includes still to meet. A path may pass a gateway twice.
+    fn search(&self, egress: NodeId, rules: &[Rule]) -> Result<Step, DropReason> {
+        let mandatory = mask(rules, |rule| rule.mandatory);
+        let excludes = mask(rules, |rule| !rule.include);
+        let matches: Vec<u16> = self.nodes.iter().map(|node| node.matches(rules)).collect();
+        let allowed = |node: usize| matches[node] & excludes & mandatory == 0;
+
+        // Giving up at once on Includes that no path can meet saves searching every path for them.
+        let usable = (0..self.nodes.len()).filter(|&node| allowed(node) && self.reaches(self.nodes[node].id));
+        let possible = usable.fold(0, |possible, node| possible | matches[node]);
+        let unmet = mask(rules, |rule| rule.include && !rule.visited);
+        if !allowed(HERE) || unmet & mandatory & !possible != 0 {
+            return Err(DropReason::TransitPolicy);
+        }
+
+        let start = Path { misses: 0, cost: 0, complete: false, first: HERE, at: HERE, unmet: unmet & possible };
+        let (mut queue, mut settled, mut steps) = (BinaryHeap::from([Reverse(start)]), HashSet::new(), 0);
+        while let Some(Reverse(path)) = queue.pop() {
+            if path.complete {
+                return Ok(self.step(path.first));
+            }
+            if !settled.insert((path.at, path.unmet)) {
+                continue;
+            }
+            let node = &self.nodes[path.at];
+            if node.id == egress && path.unmet & mandatory == 0 {
+                queue.push(Reverse(Path { misses: path.misses + path.unmet.count_ones(), complete: true, ..path }));
+            }
+            steps += node.links.len();
+            if steps > MAX_STEPS {
+                return Err(DropReason::TooManyRules);
+            }
+            queue.extend(node.links.iter().filter(|&&(to, _)| allowed(to)).map(|&(to, cost)| {
+                Reverse(Path {
+                    misses: path.misses + (matches[to] & excludes).count_ones(),
+                    cost: path.cost + u64::from(cost),
+                    complete: false,
+                    first: if path.first == HERE { to } else { path.first },
+                    at: to,
+                    unmet: path.unmet & !matches[to],
+                })
+            }));
+        }
+        Err(DropReason::TransitPolicy)
+    }
+}

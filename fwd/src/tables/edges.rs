@@ -1,0 +1,163 @@
+//! The edges, by ID and by address.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::{EdgeKey, Locator};
+
+use super::Credentials;
+use super::limiter::Limiter;
+use crate::drop::DropReason;
+
+/// An edge, as the config and the agent together describe it.
+#[derive(Debug)]
+pub struct Edge {
+    /// Which edge.
+    pub key: EdgeKey,
+    /// It may send from any of these, and receives on the first unless a packet names another.
+    pub locators: Box<[Locator]>,
+    /// Its gateways, the most preferred first.
+    pub gateways: Box<[NodeId]>,
+    /// Whether it exchanges packets with this gateway directly.
+    pub attached: bool,
+    /// Whether the agent told where it is, and not the config.
+    pub learned: bool,
+    /// Whether it may send and receive.
+    pub enabled: bool,
+    /// How it authenticates.
+    pub credentials: Credentials,
+    /// The limit on what it sends.
+    pub limiter: Option<Arc<Limiter>>,
+    /// The limit on the ICMP errors that it is sent.
+    pub errors: Arc<Limiter>,
+}
+
+impl Edge {
+    /// Whether `name` is its ID or one of its addresses.
+    pub fn is_named(&self, name: IpAddr) -> bool {
+        self.key.id == name || self.locator_at(name).is_some()
+    }
+
+    /// The best of its locators at `address`.
+    pub fn locator_at(&self, address: IpAddr) -> Option<&Locator> {
+        self.locators.iter().find(|locator| locator.address == address)
+    }
+
+    fn claims(&self) -> impl Iterator<Item = Claim> {
+        let (attached, EdgeKey { tenant, id }) = (self.attached, self.key);
+        self.locators.iter().map(move |&Locator { address, port, .. }| Claim { attached, address, tenant, port, id })
+    }
+}
+
+/// An edge's use of an address. Each lookup is a range in this order, however many edges share a NAT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    attached: bool,
+    address: IpAddr,
+    tenant: Vni,
+    port: u16,
+    id: NodeId,
+}
+
+/// How many edges a lookup found.
+enum Found {
+    Nobody,
+    One(NodeId),
+    Several,
+}
+
+impl FromIterator<Claim> for Found {
+    fn from_iter<I: IntoIterator<Item = Claim>>(claims: I) -> Self {
+        let mut claims = claims.into_iter();
+        match claims.next() {
+            None => Self::Nobody,
+            Some(first) if claims.all(|claim| claim.id == first.id) => Self::One(first.id),
+            Some(_) => Self::Several,
+        }
+    }
+}
+
+/// The table. A clone shares all its memory, and a change copies a few nodes of each tree.
+#[derive(Clone, Debug, Default)]
+pub struct Edges {
+    by_key: imbl::OrdMap<EdgeKey, Arc<Edge>>,
+    claims: imbl::OrdSet<Claim>,
+}
+
+impl Edges {
+    /// The edge with that ID.
+    pub fn get(&self, key: EdgeKey) -> Option<&Edge> {
+        self.by_key.get(&key).map(|edge| &**edge)
+    }
+
+    /// All edges, by tenant and ID.
+    pub fn iter(&self) -> impl Iterator<Item = &Edge> {
+        self.by_key.values().map(|edge| &**edge)
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.by_key.len()
+    }
+
+    /// Puts `new` in the place of the edge with `key`, and returns that.
+    pub(super) fn replace(&mut self, key: EdgeKey, new: Option<Arc<Edge>>) -> Option<Arc<Edge>> {
+        let old = match &new {
+            Some(new) => self.by_key.insert(key, new.clone()),
+            None => self.by_key.remove(&key),
+        };
+        old.iter().flat_map(|old| old.claims()).for_each(|claim| _ = self.claims.remove(&claim));
+        self.claims.extend(new.iter().flat_map(|new| new.claims()));
+        old
+    }
+
+    /// The claims on `address`, from that tenant and port on.
+    fn claims_from(&self, attached: bool, address: IpAddr, tenant: Vni, port: u16) -> impl Iterator<Item = Claim> {
+        let first = Claim { attached, address, tenant, port, id: Ipv4Addr::UNSPECIFIED.into() };
+        self.claims
+            .range(first..)
+            .copied()
+            .take_while(move |claim| (claim.attached, claim.address) == (attached, address))
+    }
+
+    fn claims_of(&self, attached: bool, address: IpAddr, tenant: Vni, port: u16) -> impl Iterator<Item = Claim> {
+        self.claims_from(attached, address, tenant, port).take_while(move |claim| claim.tenant == tenant)
+    }
+
+    /// The attached edge that sent a packet. The tenant narrows the choice first, so that nothing which another tenant
+    /// advertises can make an edge's packets ambiguous.
+    pub fn sender(
+        &self,
+        address: IpAddr,
+        port: u16,
+        tenant: Vni,
+        originator: Option<IpAddr>,
+    ) -> Result<&Edge, DropReason> {
+        let id = match self.claims_of(true, address, tenant, 0).collect() {
+            Found::One(id) => Some(id),
+            Found::Nobody => {
+                let other_tenant = self.claims_from(true, address, Vni::from_octets([0; 3]), 0).next();
+                return Err(other_tenant.map_or(DropReason::UnknownSource, |_| DropReason::WrongTenant));
+            }
+            Found::Several => {
+                match self.claims_of(true, address, tenant, port).take_while(|claim| claim.port == port).collect() {
+                    Found::One(id) => Some(id),
+                    Found::Nobody | Found::Several => originator,
+                }
+            }
+        };
+        let edge = id.and_then(|id| self.get(EdgeKey { tenant, id }));
+        edge.filter(|edge| edge.attached && edge.locator_at(address).is_some()).ok_or(DropReason::UnknownSource)
+    }
+
+    /// The edge that an Endpoint names: by its ID, or else by an address that no other edge of the tenant shares.
+    pub fn named(&self, tenant: Vni, name: IpAddr) -> Option<&Edge> {
+        self.get(EdgeKey { tenant, id: name }).or_else(|| {
+            match [true, false].into_iter().flat_map(|attached| self.claims_of(attached, name, tenant, 0)).collect() {
+                Found::One(id) => self.get(EdgeKey { tenant, id }),
+                Found::Nobody | Found::Several => None,
+            }
+        })
+    }
+}

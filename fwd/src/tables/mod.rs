@@ -1,0 +1,135 @@
+//! What the workers look things up in.
+//!
+//! A [`Tables`] value never changes. The one [`Writer`] makes the next generation, which shares all that it can with
+//! the last, and publishes it with one pointer swap: a worker sees a batch of changes whole or not at all. What must
+//! change with each packet (rate limits, replay windows, counters) is atomic, and is handed on between generations.
+
+pub mod backbone;
+pub mod edges;
+pub mod limiter;
+pub mod published;
+pub mod stamps;
+pub mod underlay;
+pub mod window;
+pub mod windows;
+mod writer;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use stitch_shared::auth::Auth;
+use stitch_shared::id::{NodeId, Vni};
+
+use self::backbone::Backbone;
+use self::edges::Edges;
+use self::limiter::Limiter;
+use self::stamps::Stamps;
+use self::underlay::Underlay;
+use self::windows::Windows;
+pub use self::writer::Writer;
+use crate::mac::HopKeys;
+use crate::stats::TenantStats;
+
+/// One generation of the tables.
+#[derive(Clone)]
+pub struct Tables {
+    /// Counts up from 1.
+    pub generation: u64,
+    /// The last generation whose change concerned every flow.
+    pub reset_in: u64,
+    /// The last generation that changed a route or a neighbour.
+    pub underlay_changed_in: u64,
+    /// The last generation that changed anything else, by topic.
+    pub stamps: Arc<Stamps>,
+    /// Ports, routes and neighbours.
+    pub underlay: Underlay,
+    /// The tenants.
+    pub tenants: Arc<HashMap<Vni, Arc<Tenant>>>,
+    /// The edges.
+    pub edges: Edges,
+    /// The gateways and their links.
+    pub backbone: Arc<Backbone>,
+    /// The gateways that are neighbours.
+    pub adjacencies: Arc<Adjacencies>,
+    /// The replay windows, unless the check is off.
+    pub windows: Option<Arc<Windows>>,
+    /// The limit on all ICMP errors together.
+    pub errors: Arc<Limiter>,
+}
+
+/// A tenant.
+#[derive(Debug)]
+pub struct Tenant {
+    /// Its name in the config.
+    pub name: String,
+    /// Whether its traffic may pass.
+    pub enabled: bool,
+    /// For its edges that have no key of their own.
+    pub credentials: Credentials,
+    /// The limit on all its traffic.
+    pub limiter: Option<Arc<Limiter>>,
+    /// Its counters.
+    pub stats: Arc<TenantStats>,
+}
+
+/// A gateway that is a neighbour.
+#[derive(Debug)]
+pub struct Adjacency {
+    /// Its ID.
+    pub id: NodeId,
+    /// Where it sends from and receives.
+    pub address: IpAddr,
+    /// How it authenticates.
+    pub credentials: Credentials,
+    /// The limit on the ICMP errors that it is sent.
+    pub errors: Arc<Limiter>,
+}
+
+/// The neighbouring gateways.
+#[derive(Debug, Default)]
+pub struct Adjacencies {
+    /// By their IDs.
+    pub by_id: HashMap<NodeId, Arc<Adjacency>>,
+    /// By their addresses.
+    pub by_address: HashMap<IpAddr, Arc<Adjacency>>,
+}
+
+/// How a neighbour's packets are checked, and those for it signed.
+#[derive(Clone, Debug)]
+pub enum Credentials {
+    /// Nothing is configured: none of its packets passes, and none can be signed for it.
+    Missing,
+    /// Mode `none`.
+    Trusted,
+    /// Mode `header` or `packet`.
+    Keys(Arc<HopKeys>),
+}
+
+impl Credentials {
+    /// The credentials that `auth` gives. They are `current` itself if that is the same.
+    fn new(auth: Option<&Auth>, current: Option<&Self>) -> Self {
+        match (auth, current) {
+            (None, _) => Self::Missing,
+            (Some(auth), Some(Self::Keys(keys))) if keys.are(auth) => Self::Keys(keys.clone()),
+            (Some(auth), _) => HopKeys::new(auth).map_or(Self::Trusted, |keys| Self::Keys(Arc::new(keys))),
+        }
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Keys(a), Self::Keys(b)) => Arc::ptr_eq(a, b),
+            (a, b) => std::mem::discriminant(a) == std::mem::discriminant(b),
+        }
+    }
+
+    /// The mode as the config spells it, or `missing`.
+    pub fn mode(&self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::Trusted => "none",
+            Self::Keys(keys) if keys.per_packet() => "packet",
+            Self::Keys(_) => "header",
+        }
+    }
+}

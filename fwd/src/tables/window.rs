@@ -1,0 +1,174 @@
+//! One replay window, which any number of workers use at once without a lock.
+//!
+//! Sequence numbers are extended to 64 bits, counting their wraps. Each slot holds the bits for 32 consecutive numbers
+//! beside a tag that says which 32, so moving the window clears nothing: a slot with another tag is simply empty.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+const PER_SLOT: u64 = 32;
+const LAP: u64 = 1 << 32;
+
+/// What a window makes of a packet that is older than all that it remembers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TooOld {
+    /// The numbers are authenticated, so it is a replay.
+    Refuse,
+    /// The jump that moved the window may have been forged, so start again from this packet.
+    Restart,
+}
+
+/// The sequence numbers seen of one SA.
+#[derive(Debug)]
+pub struct Window {
+    /// The highest number accepted. It only grows, and does so before a slot takes a newer tag.
+    top: AtomicU64,
+    size: u32,
+    retired: AtomicBool,
+    slots: Box<[AtomicU64]>,
+}
+
+impl Window {
+    /// A window of `size` packets that has seen nothing, for an SA that is now at `first`.
+    pub fn new(size: u32, first: u32) -> Self {
+        let slots = (u64::from(size).div_ceil(PER_SLOT) + 1).next_power_of_two();
+        Self {
+            top: AtomicU64::new(LAP + u64::from(first)),
+            size,
+            retired: AtomicBool::new(false),
+            slots: (0..slots).map(|_| AtomicU64::new(0)).collect(),
+        }
+    }
+
+    /// Records `sequence`, and says whether it is new.
+    #[inline(always)]
+    pub fn accept(&self, sequence: u32, too_old: TooOld) -> bool {
+        let mut top = self.top.load(Acquire);
+        loop {
+            let ahead = sequence.wrapping_sub(top as u32) as i32;
+            let mut number = top.wrapping_add_signed(ahead.into());
+            if ahead <= 0 && ahead.unsigned_abs() >= self.size {
+                match too_old {
+                    TooOld::Refuse => return false,
+                    TooOld::Restart => number = number.wrapping_add(LAP),
+                }
+            } else if ahead <= 0 {
+                return self.mark(number);
+            }
+            match self.top.compare_exchange_weak(top, number, AcqRel, Acquire) {
+                Ok(_) => return self.mark(number),
+                Err(moved) => top = moved,
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn mark(&self, number: u64) -> bool {
+        let (tag, bit) = ((number / PER_SLOT) << 32, 1 << (number % PER_SLOT));
+        let marked = self.slot(number).fetch_update(AcqRel, Acquire, |slot| {
+            if (slot ^ tag) >> 32 == 0 {
+                return (slot & bit == 0).then_some(slot | bit);
+            }
+            // While this worker was held up, others may have moved on so far that the slot is a later number's.
+            (self.top.load(Acquire).wrapping_sub(number) < self.size.into()).then_some(tag | bit)
+        });
+        marked.is_ok()
+    }
+
+    #[inline(always)]
+    fn slot(&self, number: u64) -> &AtomicU64 {
+        &self.slots[(number / PER_SLOT) as usize & (self.slots.len() - 1)]
+    }
+
+    /// Starts loading the memory that [`Window::accept`] will need for `sequence`.
+    #[inline(always)]
+    pub fn prefetch(&self, sequence: u32) {
+        crate::prefetch(self.slot(sequence.into()));
+    }
+
+    /// A number that changes whenever the SA moves on.
+    pub(super) fn progress(&self) -> u64 {
+        self.top.load(Relaxed)
+    }
+
+    /// Forgets all that was seen, for an SA that starts again at `first`.
+    pub(super) fn rewind(&self, first: u32) {
+        self.slots.iter().for_each(|slot| slot.store(0, Relaxed));
+        self.top.store(LAP + u64::from(first), Relaxed);
+    }
+
+    /// Tells the flows that hold this window that it has left the table.
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
+
+    /// Whether a flow that holds this window must ask the table for another.
+    #[inline(always)]
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn the_edge_of_the_window_is_exact() {
+        let window = Window::new(1024, 5000);
+        let passed = [5000, 3977, 3976, 3977].map(|sequence| window.accept(sequence, TooOld::Refuse));
+        assert_eq!(passed, [true, true, false, false]);
+    }
+
+    #[test]
+    fn a_forged_jump_does_not_silence_an_unauthenticated_flow() {
+        let window = Window::new(1024, 1);
+        let passed = [1, 900_000, 2, 3, 2].map(|sequence| window.accept(sequence, TooOld::Restart));
+        assert_eq!(passed, [true, true, true, true, false]);
+    }
+
+    #[test]
+    fn workers_never_both_accept_a_number() {
+        let window = Window::new(64, 0);
+        let mut accepted: Vec<u32> = std::thread::scope(|scope| {
+            let run = || (0..200_000).filter(|&sequence| window.accept(sequence, TooOld::Refuse)).collect::<Vec<_>>();
+            let workers: Vec<_> = (0..4).map(|_| scope.spawn(run)).collect();
+            workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+        });
+        let count = accepted.len();
+        accepted.sort_unstable();
+        accepted.dedup();
+        assert_eq!(accepted.len(), count);
+        assert_eq!(accepted.last(), Some(&199_999));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(512))]
+
+        #[test]
+        fn agrees_with_a_set_of_everything_seen(
+            size in prop_oneof![1..70u32, Just(1024)],
+            first: u32,
+            restart: bool,
+            steps in prop::collection::vec(prop_oneof![8 => -40..40i32, 2 => -2100..2100i32, 1 => any::<i32>()], 1..200),
+        ) {
+            let window = Window::new(size, first);
+            let (mut top, mut seen) = (i64::from(first), HashSet::new());
+            for step in steps {
+                let number = top + i64::from(step);
+                let too_old = top - number >= size.into();
+                if too_old && restart {
+                    seen.clear();
+                    top = number;
+                }
+                top = top.max(number);
+                let expected = (restart || !too_old) && seen.insert(number);
+                prop_assert_eq!(window.accept(number as u32, if restart { TooOld::Restart } else { TooOld::Refuse }), expected);
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! All replay windows. Workers add them when they set up a flow; the control thread takes idle ones away.
+//!
+//! A window is found by the names of its SA, so it outlives a reload, a withdrawal and the flow cache. A window in use
+//! is never given to another SA: a sender that has its allowance gets no more until some of its own fall idle.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crossbeam_skiplist::SkipMap;
+use stitch_shared::config::Forwarder;
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::Key;
+
+use super::window::Window;
+use crate::{Nanos, SECOND};
+
+/// A window that has not moved for this long belongs to an SA that was replaced.
+const IDLE: Nanos = 2 * 3600 * SECOND;
+/// The same, for a sender that has used half its allowance.
+const IDLE_WHEN_CROWDED: Nanos = 60 * SECOND;
+
+/// The SA that a window belongs to, as one sender sends it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WindowKey {
+    /// First, because it is the cheapest to compare and the likeliest to differ.
+    pub spi: u32,
+    /// The previous hop.
+    pub sender: Key,
+    /// The tenant.
+    pub tenant: Vni,
+    /// The endpoint's ID, however the packet named it.
+    pub endpoint: NodeId,
+    /// The Originator, if the sender is a gateway.
+    pub originator: Option<IpAddr>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    window: Arc<Window>,
+    first: u32,
+    /// How many windows the sender has.
+    used: Arc<AtomicU32>,
+    /// The window's progress at the last sweep, and since when it has stood there.
+    progress: AtomicU64,
+    since: AtomicU64,
+}
+
+/// The table.
+#[derive(Debug)]
+pub struct Windows {
+    size: u32,
+    per_edge: AtomicU32,
+    per_gateway: AtomicU32,
+    entries: SkipMap<WindowKey, Entry>,
+    used: SkipMap<Key, Arc<AtomicU32>>,
+}
+
+impl Windows {
+    /// The table that `config` asks for: `current` if its windows have the right size, and none if the check is off.
+    pub fn configure(current: Option<&Arc<Self>>, config: &Forwarder) -> Option<Arc<Self>> {
+        let size = Some(config.replay_window).filter(|&size| size > 0)?;
+        let windows = current.filter(|windows| windows.size == size).cloned().unwrap_or_else(|| {
+            let (per_edge, per_gateway) = Default::default();
+            Arc::new(Self { size, per_edge, per_gateway, entries: SkipMap::new(), used: SkipMap::new() })
+        });
+        windows.per_edge.store(config.replay_windows_per_edge, Relaxed);
+        windows.per_gateway.store(config.replay_windows_per_gateway, Relaxed);
+        Some(windows)
+    }
+
+    /// The window for `key`, made at `sequence` if it is new. `None` if the sender may have no more.
+    pub fn get(&self, key: WindowKey, sequence: u32) -> Option<Arc<Window>> {
+        if let Some(entry) = self.entries.get(&key) {
+            return Some(entry.value().window.clone());
+        }
+        let used = self.used.get_or_insert_with(key.sender, Arc::default).value().clone();
+        let allowance = self.allowance(key.sender);
+        used.fetch_update(Relaxed, Relaxed, |used| (used < allowance).then(|| used + 1)).ok()?;
+
+        let window = Arc::new(Window::new(self.size, sequence));
+        let (progress, since) = Default::default();
+        let entry = Entry { window: window.clone(), first: sequence, used: used.clone(), progress, since };
+        let winner = self.entries.get_or_insert(key, entry).value().window.clone();
+        if !Arc::ptr_eq(&winner, &window) {
+            used.fetch_sub(1, Relaxed);
+        }
+        Some(winner)
+    }
+
+    fn allowance(&self, sender: Key) -> u32 {
+        match sender {
+            Key::Edge(_) => self.per_edge.load(Relaxed),
+            Key::Gateway(_) => self.per_gateway.load(Relaxed),
+        }
+    }
+
+    /// How many windows there are.
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Frees the windows that have been idle for long. Call it every [`Windows::SWEEP_PERIOD`].
+    pub fn sweep(&self, now: Nanos) {
+        for found in &self.entries {
+            let entry = found.value();
+            let progress = entry.window.progress();
+            if entry.progress.swap(progress, Relaxed) != progress {
+                entry.since.store(now, Relaxed);
+            }
+            let crowded = entry.used.load(Relaxed) > self.allowance(found.key().sender) / 2;
+            let idle = now.saturating_sub(entry.since.load(Relaxed));
+            if idle >= if crowded { IDLE_WHEN_CROWDED } else { IDLE } && found.remove() {
+                entry.window.retire();
+                entry.used.fetch_sub(1, Relaxed);
+            }
+        }
+        for unused in self.used.iter().filter(|used| Arc::strong_count(used.value()) == 1) {
+            unused.remove();
+        }
+    }
+
+    /// How often to sweep.
+    pub const SWEEP_PERIOD: Nanos = 20 * SECOND;
+
+    /// Puts every window back to how it began, so that a capture can be played again. No worker may be running.
+    pub fn rewind(&self) {
+        self.entries.iter().for_each(|entry| entry.value().window.rewind(entry.value().first));
+    }
+}

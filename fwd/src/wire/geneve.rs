@@ -1,0 +1,359 @@
+//! GENEVE (RFC 8926) with the multi-segment SD-WAN option. `docs/wire.md` has the layout.
+
+use std::net::IpAddr;
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+use stitch_shared::auth::MacLength;
+use stitch_shared::id::{NodeId, Vni};
+
+use super::{PROTOCOL_ESP, octets};
+use crate::drop::DropReason::{self, BadGeneve, BadSubTlv};
+
+const WORD: usize = 4;
+const BASE: usize = 8;
+const MAX_OPTIONS_WORDS: u8 = 0x3f;
+const MAX_OPTION_WORDS: u8 = 0x1f;
+/// The longest header.
+pub const MAX_HEADER: usize = BASE + MAX_OPTIONS_WORDS as usize * WORD;
+/// The most Include and Exclude rules that fit an option.
+pub const MAX_RULES: usize = MAX_OPTION_WORDS as usize / 2;
+
+const CONTROL_PACKET: u8 = 0x80;
+const HAS_CRITICAL_OPTION: u8 = 0x40;
+const CRITICAL: u8 = 0x80;
+const CLASS: [u8; 2] = [0x01, 0x63];
+
+const ENDPOINT: u8 = 1;
+const ORIGINATOR: u8 = 2;
+const EGRESS: u8 = 3;
+const INCLUDE: u8 = 4;
+const EXCLUDE: u8 = 5;
+const HMAC: u8 = 6;
+
+const MANDATORY: u8 = 0x80;
+const VISITED: u8 = 0x40;
+
+/// The octets of a header that is being made.
+pub type HeaderBytes = ArrayVec<u8, MAX_HEADER>;
+
+/// The option's type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Never leaves the first gateway.
+    SingleHop = 0x81,
+    /// Leaves the backbone where the Egress GW sub-TLV says.
+    NamedEgress = 0x82,
+    /// The backbone chooses the egress.
+    AnyEgress = 0x83,
+}
+
+/// What an Include or Exclude names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transit {
+    /// Any gateway of a region.
+    Region(u32),
+    /// One gateway.
+    Gateway(NodeId),
+}
+
+/// An Include or Exclude sub-TLV.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rule {
+    /// Include, or else Exclude.
+    pub include: bool,
+    /// Must be met, or else is preferred.
+    pub mandatory: bool,
+    /// An Include that an earlier gateway has met.
+    pub visited: bool,
+    /// Where the packet must or must not go.
+    pub transit: Transit,
+}
+
+/// What a header says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Repr {
+    /// The tenant.
+    pub vni: Vni,
+    /// How far the packet may go.
+    pub kind: Kind,
+    /// The edge that it is for.
+    pub endpoint: IpAddr,
+    /// How many more gateways it may pass.
+    pub ttl: u8,
+    /// The edge that it is from.
+    pub originator: Option<IpAddr>,
+    /// The gateway at which it leaves the backbone.
+    pub egress: Option<NodeId>,
+    /// Its Include and Exclude rules, in the order of the header.
+    pub rules: ArrayVec<Rule, MAX_RULES>,
+}
+
+/// Where a header ends and where its MAC is: all that the cached path needs to know of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    /// The header's length.
+    pub len: u16,
+    /// Where the MAC starts. With no MAC, the header's end.
+    pub mac: u16,
+    /// The MAC's length, or 0.
+    pub mac_len: u16,
+}
+
+impl Shape {
+    /// Looks for the MAC without checking anything else. `None` only if [`Header::parse`] fails too, and the same as
+    /// [`Header::shape`] if that succeeds.
+    #[inline(always)]
+    pub fn of(datagram: &[u8]) -> Option<Self> {
+        let header = datagram.get(..header_len(*datagram.first()?))?;
+        let len = header.len() as u16;
+        let mut at = BASE;
+        let end = loop {
+            let option = octets(header, at)?;
+            let end = at + option_len(option);
+            if kind_of(option).is_some() {
+                break end;
+            }
+            at = end;
+        };
+        at += WORD;
+        while at < end {
+            let &[kind, length, ..] = octets::<WORD>(header, at)?;
+            at += WORD;
+            if kind == HMAC {
+                let mac_len = mac_len(length).filter(|mac_len| at + mac_len <= header.len())?;
+                return Some(Self { len, mac: at as u16, mac_len: mac_len as u16 });
+            }
+            at += usize::from(length) * WORD;
+        }
+        Some(Self { len, mac: len, mac_len: 0 })
+    }
+
+    /// The MAC's place.
+    #[inline(always)]
+    pub fn mac(self) -> Range<usize> {
+        self.mac.into()..usize::from(self.mac) + usize::from(self.mac_len)
+    }
+
+    /// What a MAC covers of `header`: the parts before and after the HMAC sub-TLV.
+    pub fn covered(self, header: &[u8]) -> [&[u8]; 2] {
+        let first_word = if self.mac_len == 0 { 0 } else { WORD };
+        [&header[..self.mac().start - first_word], &header[self.mac().end..self.len.into()]]
+    }
+}
+
+#[inline(always)]
+fn header_len(first: u8) -> usize {
+    BASE + usize::from(first & MAX_OPTIONS_WORDS) * WORD
+}
+
+#[inline(always)]
+fn option_len(option: &[u8; WORD]) -> usize {
+    WORD + usize::from(option[3] & MAX_OPTION_WORDS) * WORD
+}
+
+#[inline(always)]
+fn kind_of(option: &[u8; WORD]) -> Option<Kind> {
+    match option[2] {
+        _ if option[..2] != CLASS => None,
+        0x81 => Some(Kind::SingleHop),
+        0x82 => Some(Kind::NamedEgress),
+        0x83 => Some(Kind::AnyEgress),
+        _ => None,
+    }
+}
+
+/// The HMAC sub-TLV alone counts octets, and its two reserved ones with them.
+#[inline(always)]
+fn mac_len(length: u8) -> Option<usize> {
+    matches!(length, 6 | 10 | 18).then(|| usize::from(length) - 2)
+}
+
+/// Whether the O bit is set.
+pub fn is_control(header: &[u8]) -> bool {
+    header[1] & CONTROL_PACKET != 0
+}
+
+/// A received header that has passed every check of its form.
+#[derive(Clone, Debug)]
+pub struct Header<'a> {
+    /// What it says.
+    pub repr: Repr,
+    /// Where its MAC is.
+    pub shape: Shape,
+    bytes: &'a [u8],
+    option: Range<usize>,
+    ttl_at: usize,
+    flags_at: ArrayVec<usize, MAX_RULES>,
+}
+
+impl<'a> Header<'a> {
+    /// Checks the header at the start of `datagram`.
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, DropReason> {
+        let &[first, _, _, _, a, b, c, _] = octets(datagram, 0).ok_or(BadGeneve)?;
+        let bytes = datagram.get(..header_len(first)).filter(|_| first >> 6 == 0).ok_or(BadGeneve)?;
+        let (kind, option) = find_option(bytes)?;
+
+        let (mut endpoint, mut originator, mut egress, mut mac) = (None, None, None, None);
+        let (mut rules, mut flags_at) = (ArrayVec::new(), ArrayVec::new());
+        let mut at = option.start + WORD;
+        while let Some(&[sub_tlv, length, third, fourth]) = octets(&bytes[..option.end], at) {
+            let len = if sub_tlv == HMAC { mac_len(length).ok_or(BadSubTlv)? } else { usize::from(length) * WORD };
+            let body = bytes[..option.end].get(at + WORD..at + WORD + len).ok_or(BadSubTlv)?;
+            match sub_tlv {
+                ENDPOINT => once(&mut endpoint, (address(body)?, at + 3))?,
+                ORIGINATOR => once(&mut originator, address(body)?)?,
+                EGRESS => once(&mut egress, address(body)?)?,
+                HMAC => once(&mut mac, (at + WORD, len))?,
+                INCLUDE | EXCLUDE => {
+                    let include = sub_tlv == INCLUDE;
+                    let (mandatory, visited) = (fourth & MANDATORY != 0, include && fourth & VISITED != 0);
+                    rules.push(Rule { include, mandatory, visited, transit: transit(third, body)? });
+                    flags_at.push(at + 3);
+                }
+                _ => {}
+            }
+            at += WORD + len;
+        }
+
+        let (endpoint, ttl_at) = endpoint.ok_or(BadSubTlv)?;
+        if kind == Kind::NamedEgress && egress.is_none() {
+            return Err(BadSubTlv);
+        }
+        let (mac, mac_len) = mac.unwrap_or((bytes.len(), 0));
+        let vni = Vni::from_octets([a, b, c]);
+        Ok(Self {
+            repr: Repr { vni, kind, endpoint, ttl: bytes[ttl_at], originator, egress, rules },
+            shape: Shape { len: bytes.len() as u16, mac: mac as u16, mac_len: mac_len as u16 },
+            bytes,
+            option,
+            ttl_at,
+            flags_at,
+        })
+    }
+
+    /// Whether the Protocol Type is ESP's.
+    pub fn carries_esp(&self) -> bool {
+        self.bytes[2..4] == [0, PROTOCOL_ESP]
+    }
+
+    /// The header for the next hop: the same but for `ttl`, the progress in `rules`, and room for a MAC of `mac`
+    /// octets. With no `mac` the HMAC sub-TLV stays as it is.
+    pub fn next_hop(
+        &self,
+        ttl: u8,
+        rules: &[Rule],
+        mac: Option<MacLength>,
+    ) -> Result<(HeaderBytes, Shape), DropReason> {
+        let mut bytes: HeaderBytes = self.bytes.iter().copied().collect();
+        bytes[self.ttl_at] = ttl;
+        for (rule, &at) in rules.iter().zip(&self.flags_at).filter(|(rule, _)| rule.include) {
+            bytes[at] = bytes[at] & !VISITED | if rule.visited { VISITED } else { 0 };
+        }
+        let Some(mac) = mac.map(MacLength::octets) else { return Ok((bytes, self.shape)) };
+
+        let old = match self.shape.mac_len {
+            0 => self.option.end..self.option.end,
+            _ => self.shape.mac().start - WORD..self.shape.mac().end,
+        };
+        let words = |len: usize, most: u8| {
+            let words = (len + WORD + mac - old.len()) / WORD;
+            u8::try_from(words).ok().filter(|&words| words <= most).ok_or(DropReason::HeaderFull)
+        };
+        bytes[0] = words(bytes.len() - BASE, MAX_OPTIONS_WORDS)?;
+        let length = &mut bytes[self.option.start + 3];
+        *length = *length & !MAX_OPTION_WORDS | words(self.option.len() - WORD, MAX_OPTION_WORDS)?;
+
+        let sub_tlv = [HMAC, mac as u8 + 2, 0, 0].into_iter().chain(std::iter::repeat_n(0, mac));
+        let (before, after) = (bytes[..old.start].iter().copied(), bytes[old.end..].iter().copied());
+        let bytes: HeaderBytes = before.chain(sub_tlv).chain(after).collect();
+        let shape = Shape { len: bytes.len() as u16, mac: (old.start + WORD) as u16, mac_len: mac as u16 };
+        Ok((bytes, shape))
+    }
+}
+
+/// Walks all the options, since a critical one may follow ours.
+fn find_option(header: &[u8]) -> Result<(Kind, Range<usize>), DropReason> {
+    let (mut ours, mut repeated, mut unknown_critical) = (None, false, false);
+    let mut at = BASE;
+    while let Some(option) = octets(header, at) {
+        let end = at + option_len(option);
+        match kind_of(option) {
+            Some(kind) => repeated |= ours.replace((kind, at..end)).is_some(),
+            None => unknown_critical |= option[2] & CRITICAL != 0,
+        }
+        at = end;
+    }
+    match ours {
+        _ if at != header.len() => Err(BadGeneve),
+        _ if unknown_critical => Err(DropReason::UnknownCriticalOption),
+        _ if repeated => Err(BadSubTlv),
+        ours => ours.ok_or(DropReason::NoSdwanOption),
+    }
+}
+
+fn once<T>(slot: &mut Option<T>, value: T) -> Result<(), DropReason> {
+    slot.replace(value).map_or(Ok(()), |_| Err(BadSubTlv))
+}
+
+fn address(body: &[u8]) -> Result<IpAddr, DropReason> {
+    let address = match body {
+        [0, 1, address @ .., _, _] => <[u8; 4]>::try_from(address).map(IpAddr::from),
+        [0, 2, address @ .., _, _] => <[u8; 16]>::try_from(address).map(IpAddr::from),
+        _ => return Err(BadSubTlv),
+    };
+    address.map_err(|_| BadSubTlv)
+}
+
+fn transit(transit_type: u8, body: &[u8]) -> Result<Transit, DropReason> {
+    match (transit_type, <[u8; 4]>::try_from(body), <[u8; 16]>::try_from(body)) {
+        (1, Ok(region), _) => Ok(Transit::Region(u32::from_be_bytes(region))),
+        (2, Ok(id), _) => Ok(Transit::Gateway(id.into())),
+        (2, _, Ok(id)) => Ok(Transit::Gateway(id.into())),
+        _ => Err(BadSubTlv),
+    }
+}
+
+impl Repr {
+    /// A header with no rules, Originator or Egress GW.
+    pub fn new(vni: Vni, kind: Kind, endpoint: IpAddr, ttl: u8) -> Self {
+        Self { vni, kind, endpoint, ttl, originator: None, egress: None, rules: ArrayVec::new() }
+    }
+
+    /// The header for an ESP payload, with room for a MAC of `mac` octets.
+    pub fn emit(&self, mac: Option<MacLength>) -> Result<(HeaderBytes, Shape), DropReason> {
+        let address_octets = |address: IpAddr| match address {
+            IpAddr::V4(v4) => v4.octets().to_vec(),
+            IpAddr::V6(v6) => v6.octets().to_vec(),
+        };
+        let mut data = Vec::new();
+        let mut put = |kind: u8, third: u8, fourth: u8, body: &[u8]| {
+            data.extend([kind, (body.len() / WORD) as u8, third, fourth].iter().chain(body));
+        };
+        let named =
+            [(ENDPOINT, Some(self.endpoint), self.ttl), (ORIGINATOR, self.originator, 0), (EGRESS, self.egress, 0)];
+        for (kind, address, ttl) in named {
+            if let Some(address) = address {
+                let family = [0, if address.is_ipv4() { 1 } else { 2 }];
+                put(kind, 0, ttl, &[&family[..], &address_octets(address), &[0, 0]].concat());
+            }
+        }
+        for rule in &self.rules {
+            let (kind, flags) =
+                (if rule.include { INCLUDE } else { EXCLUDE }, if rule.mandatory { MANDATORY } else { 0 });
+            match rule.transit {
+                Transit::Region(region) => put(kind, 1, flags, &region.to_be_bytes()),
+                Transit::Gateway(id) => put(kind, 2, flags, &address_octets(id)),
+            }
+        }
+
+        let words = (data.len() / WORD) as u8;
+        if words > MAX_OPTION_WORDS {
+            return Err(DropReason::HeaderFull);
+        }
+        let [_, a, b, c] = self.vni.get().to_be_bytes();
+        let base = [words + 1, HAS_CRITICAL_OPTION, 0, PROTOCOL_ESP, a, b, c, 0];
+        let bytes = [&base[..], &CLASS, &[self.kind as u8, words], &data].concat();
+        Header::parse(&bytes)?.next_hop(self.ttl, &self.rules, mac)
+    }
+}

@@ -1,0 +1,48 @@
+//! Packet formats. Each has a checked view over received bytes, and a plain value that emits them.
+
+pub mod checksum;
+pub mod envelope;
+pub mod geneve;
+pub mod icmp;
+pub mod outer;
+pub mod vlan;
+
+/// The UDP port of GENEVE.
+pub const GENEVE_PORT: u16 = 6081;
+/// The UDP port of ESP in UDP (RFC 3948).
+pub const ESP_UDP_PORT: u16 = 4500;
+/// The SPI and the sequence number: all of ESP that a gateway reads.
+pub const ESP_HEADER: usize = 8;
+
+const ETHERNET_HEADER: usize = 14;
+const VLAN_TAG: usize = 4;
+const IPV4_HEADER: usize = 20;
+const IPV6_HEADER: usize = 40;
+const UDP_HEADER: usize = 8;
+
+const ETHERTYPE_IPV4: u16 = 0x0800;
+const ETHERTYPE_ARP: u16 = 0x0806;
+const ETHERTYPE_VLAN: u16 = 0x8100;
+const ETHERTYPE_IPV6: u16 = 0x86dd;
+
+const PROTOCOL_ICMP: u8 = 1;
+const PROTOCOL_TCP: u8 = 6;
+const PROTOCOL_UDP: u8 = 17;
+const PROTOCOL_ESP: u8 = 50;
+const PROTOCOL_ICMPV6: u8 = 58;
+
+/// The `N` octets at `at`, if they are all there.
+#[inline(always)]
+pub(crate) fn octets<const N: usize>(bytes: &[u8], at: usize) -> Option<&[u8; N]> {
+    bytes.get(at..)?.first_chunk()
+}
+
+#[inline(always)]
+fn be16(bytes: &[u8], at: usize) -> Option<u16> {
+    octets(bytes, at).copied().map(u16::from_be_bytes)
+}
+
+#[inline(always)]
+fn put16(bytes: &mut [u8], at: usize, value: u16) {
+    bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
+}

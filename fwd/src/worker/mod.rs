@@ -1,0 +1,192 @@
+//! The worker loop: receive a burst, run the pipeline, and carry out what it decided.
+//!
+//! There is only this one loop. A NIC, a Linux interface and a capture differ in the driver behind the queues.
+
+mod exchange;
+mod thread;
+mod waiting;
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+
+pub use self::exchange::Exchange;
+pub use self::thread::{Crew, Signals};
+use self::waiting::{Waiter, Waiting};
+use crate::Nanos;
+use crate::datapath::{BURST, Fate, Frame, Pipeline};
+use crate::dpdk::{Burst, Mbuf, Queue};
+use crate::drop::DropReason;
+use crate::stats::WorkerStats;
+use crate::tables::Tables;
+use crate::wire::icmp;
+
+/// What `replay` needs to know and to say that live traffic does not. Live, it compiles to nothing.
+pub trait Observer {
+    /// When `mbuf` arrived, if not `now`.
+    #[inline(always)]
+    fn arrival(_mbuf: &Mbuf, now: Nanos) -> Nanos {
+        now
+    }
+
+    /// `mbuf` is being dropped.
+    #[inline(always)]
+    fn dropped(&mut self, _mbuf: &Mbuf, _reason: DropReason) {}
+}
+
+impl Observer for () {}
+
+/// A device as one worker sees it.
+struct Lane {
+    queue: Queue,
+    /// What is to be sent, and where each packet stood in its burst.
+    leaving: Burst,
+    places: ArrayVec<u8, BURST>,
+}
+
+/// One worker. It holds no mbuf between polls, but for those that wait for a neighbour.
+pub struct Worker {
+    index: usize,
+    pipeline: Pipeline,
+    lanes: Vec<Lane>,
+    waiting: Waiting,
+    exchange: Option<Arc<Exchange>>,
+    stats: Arc<WorkerStats>,
+}
+
+impl Worker {
+    /// The most mbufs that a worker has in hand.
+    pub const MOST_MBUFS: u32 = (BURST + waiting::CAPACITY) as u32;
+
+    /// Worker number `index`, with a queue for each device. `exchange` leads to the twins, if any port has one.
+    pub fn new(
+        index: usize,
+        queues: Vec<Queue>,
+        flows: usize,
+        stats: Arc<WorkerStats>,
+        exchange: Option<Arc<Exchange>>,
+    ) -> Self {
+        let lanes =
+            queues.into_iter().map(|queue| Lane { queue, leaving: Burst::new(), places: ArrayVec::new() }).collect();
+        Self {
+            index,
+            pipeline: Pipeline::new(index, flows, stats.clone()),
+            lanes,
+            waiting: Waiting::default(),
+            exchange,
+            stats,
+        }
+    }
+
+    /// Takes one burst from each device. Returns whether there was anything to do.
+    #[inline]
+    pub fn poll(&mut self, tables: &Tables, now: Nanos, observer: &mut impl Observer) -> bool {
+        let mut burst = Burst::new();
+        // Before new packets, so that a flow stays in order.
+        for _ in 0..self.waiting.due(tables, now) {
+            let Some(Waiter { mbuf, device, since, .. }) = self.waiting.pop() else { break };
+            burst.push(mbuf);
+            self.handle(&mut burst, device, tables, [since, now], observer);
+        }
+
+        let mut busy = false;
+        for device in 0..self.lanes.len() {
+            self.lanes[device].queue.receive(&mut burst);
+            if !burst.is_empty() {
+                busy = true;
+                self.handle(&mut burst, device, tables, [now, now], observer);
+            }
+        }
+        busy | (self.index == 0 && self.send_for_host(tables))
+    }
+
+    /// Empties `burst`, which came from `device` at the time `since`.
+    fn handle<O: Observer>(
+        &mut self,
+        burst: &mut Burst,
+        device: usize,
+        tables: &Tables,
+        [since, now]: [Nanos; 2],
+        observer: &mut O,
+    ) {
+        self.pipeline.process(tables, device, burst, |mbuf| O::arrival(mbuf, now));
+        let ports = tables.underlay.ports();
+        for (place, mbuf) in burst.drain(..).enumerate() {
+            if let Fate::Forward { port } = self.pipeline.fate(place) {
+                let lane = &mut self.lanes[ports[usize::from(port)].attachment.device];
+                lane.leaving.push(mbuf);
+                lane.places.push(place as u8);
+            } else {
+                self.divert(place, Waiter { mbuf, device, since, awaited: None }, tables, now, observer);
+            }
+        }
+
+        for Lane { queue, leaving, places } in self.lanes.iter_mut().filter(|lane| !lane.leaving.is_empty()) {
+            queue.transmit(leaving);
+            for (mbuf, &place) in leaving.drain(..).rev().zip(places.iter().rev()) {
+                self.pipeline.overrule(place.into(), DropReason::TxFull);
+                observer.dropped(&mbuf, DropReason::TxFull);
+            }
+            places.clear();
+        }
+        self.pipeline.count();
+        if let Some(exchange) = &self.exchange {
+            exchange.wake_if_needed();
+        }
+    }
+
+    /// Deals with a packet that is not forwarded.
+    #[inline(never)]
+    fn divert(&mut self, place: usize, mut packet: Waiter, tables: &Tables, now: Nanos, observer: &mut impl Observer) {
+        let (came_by, ports) = (self.pipeline.port(place), tables.underlay.ports());
+        let (mbuf, reason) = match (self.pipeline.fate(place), &self.exchange) {
+            (Fate::Forward { .. }, _) => unreachable!("the caller sends those"),
+            (Fate::Drop(reason), _) => (packet.mbuf, reason),
+            (Fate::TooBig { fits }, _) => {
+                observer.dropped(&packet.mbuf, DropReason::TooBig);
+                let error = icmp::too_big(packet.mbuf.bytes(), ports[came_by].attachment.mac, fits);
+                if error.is_some_and(|error| packet.mbuf.set(&error)) && self.send(packet.device, packet.mbuf) {
+                    self.stats.ports[came_by].icmp_errors.add(1);
+                }
+                return;
+            }
+            (Fate::Host, None) => (packet.mbuf, DropReason::NotTunnel),
+            (Fate::Host, Some(exchange)) => match exchange.pass_to_host(came_by, packet.mbuf, now) {
+                Ok(()) => return,
+                Err(mbuf) => (mbuf, DropReason::HostBusy),
+            },
+            (Fate::Unresolved, None) => (packet.mbuf, DropReason::NoNeighbor),
+            (Fate::Unresolved, Some(exchange)) => {
+                packet.awaited = self.pipeline.awaited(place).filter(|&(port, _)| ports[port].attachment.has_twin);
+                match self.waiting.push(packet, exchange, now) {
+                    Ok(()) => return,
+                    Err(mbuf) => (mbuf, DropReason::NoNeighbor),
+                }
+            }
+        };
+        self.pipeline.overrule(place, reason);
+        observer.dropped(&mbuf, reason);
+    }
+
+    /// Sends what the twins have sent. One worker does it all, so that TCP sees no reordering.
+    fn send_for_host(&mut self, tables: &Tables) -> bool {
+        for sent in 0..BURST {
+            let Some((port, mbuf)) = self.exchange.as_ref().and_then(|exchange| exchange.from_host.pop()) else {
+                return sent > 0;
+            };
+            let len = mbuf.bytes().len() as u16;
+            if self.send(tables.underlay.ports()[port].attachment.device, mbuf) {
+                self.stats.ports[port].from_host.count(len);
+            } else {
+                self.stats.ports[port].from_host_lost.add(1);
+            }
+        }
+        true
+    }
+
+    fn send(&mut self, device: usize, mbuf: Mbuf) -> bool {
+        let mut one = Burst::from_iter([mbuf]);
+        self.lanes[device].queue.transmit(&mut one);
+        one.is_empty()
+    }
+}
