@@ -47,7 +47,7 @@ impl Convergence {
     /// When the view is complete, if nothing more happens.
     pub fn complete_at(&self, mut configured: impl Iterator<Item = PeerId>, restart_time: Duration) -> Instant {
         let finished_at = |peer| match self.peers.get(&peer)? {
-            Progress { unfinished, .. } if unfinished.is_empty() => Some(self.started),
+            Progress { unfinished, last_update: Some(_) } if unfinished.is_empty() => Some(self.started),
             Progress { last_update, .. } => last_update.map(|at| at + QUIET),
         };
         let all_finished = configured.try_fold(self.started, |latest, peer| Some(latest.max(finished_at(peer)?)));
@@ -78,7 +78,8 @@ mod tests {
             (5, 0, Event::EndOfRib(Family::IPV6_SDWAN), 8),
             (6, 0, update(), 8),
             (7, 0, Event::Down(ErrorCode::CEASE.into()), 60),
-            (8, 0, up(), 60),
+            (8, 0, Event::Up(Negotiated { families: Vec::new(), ..negotiated.clone() }), 60),
+            (9, 0, up(), 60),
             (58, 0, update(), 60),
         ] {
             convergence.observe(PeerId(peer), &event, start + Duration::from_secs(second));

@@ -84,7 +84,7 @@ pub fn main() -> ExitCode {
 
 fn run(path: &Path) -> Result<()> {
     cli::init_logging();
-    // With one thread, a route gets from socket to ring without waking another, and the other cores are the forwarder's.
+    // On one thread, a route gets from socket to ring without a wake-up. The other cores are the forwarder's.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(agent::run(path));
     runtime.shutdown_background();

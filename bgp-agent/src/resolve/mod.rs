@@ -62,7 +62,7 @@ pub struct Resolver {
 }
 
 impl Resolver {
-    /// Starts with no routes. The edges that a running forwarder has keep their locators until [`Resolver::disinherit`].
+    /// Starts with no routes. A running forwarder's edges keep their locators until [`Resolver::disinherit`].
     pub fn new(policy: Policy, inherited: Vec<Edge>) -> Self {
         let mut resolver = Self {
             policy,

@@ -1,7 +1,7 @@
 //! Route selection (RFC 4271 §9.1.2.2, with the steps of RFC 4456 §9).
 //!
 //! MED compares only within a neighbouring AS, so preference is not a total order. Paths are struck out step by step,
-//! which gives the same answer in whatever order they arrived. A node ID is not routed to, so there is no interior cost.
+//! which gives the same answer in whatever order they arrived. Node IDs are not routed, so none costs more.
 
 use std::cmp::Reverse;
 

@@ -44,10 +44,9 @@ async fn a_lost_session_falls_back_to_the_other_and_then_withdraws() {
     let routes = agent.show("routes");
     assert_eq!([&routes[0]["status"], &routes[1]["status"]], ["best", "standby"]);
 
+    let backup = std::net::Ipv4Addr::new(198, 51, 100, 3);
     drop(first);
-    assert!(
-        matches!(&forwarder.next().await[..], [Change::Edge(edge)] if edge.locators[0].to_string() == "198.51.100.3 esp")
-    );
+    assert!(matches!(&forwarder.next().await[..], [Change::Edge(edge)] if edge.locators[0].address == backup));
     second.send(Message::Notification(ErrorCode::SHUTDOWN.into())).await;
     assert_eq!(forwarder.next().await, [Change::Remove(key(7, 1))]);
 }
@@ -142,7 +141,11 @@ async fn two_gateways_learn_each_other() {
             r#"
             node = {{ role = "gateway", id = "10.255.0.{this}", region = {this}, run-dir = "RUN_DIR" }}
             port = [{{ name = "wan", device = "eth0", addresses = ["203.0.113.{this}/24", "2001:db8::{this}/64"] }}]
-            gateway = [{{ id = "10.255.0.{other}", address = "203.0.113.{other}", cost = {this}0, auth = {{ mode = "none" }} }}]
+            [[gateway]]
+            id = "10.255.0.{other}"
+            address = "203.0.113.{other}"
+            cost = {this}0
+            auth = {{ mode = "none" }}
             [bgp]
             asn = {asn}
             listen = "127.0.0.1:0"

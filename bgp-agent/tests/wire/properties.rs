@@ -49,7 +49,8 @@ prop_compose! {
     ) -> SubTlv {
         let (nat, encapsulation, local) = (NatType(nat), InnerEncapsulation(encapsulation), local.into());
         let public = public.map(SocketAddr::from).filter(|public| !public.ip().is_unspecified());
-        SubTlv::ExtendedPort(ExtendedPort { nat, encapsulation, transport_network, routing_domain, local, public, nested })
+        let port = ExtendedPort { nat, encapsulation, transport_network, routing_domain, local, public, nested };
+        SubTlv::ExtendedPort(port)
     }
 }
 
@@ -60,7 +61,8 @@ prop_compose! {
         public_key in bytes(64),
         nonce in bytes(32),
     ) -> SubTlv {
-        let sa = SimplifiedSa { transform, mode, ah_algorithm, esp_algorithm, rekey_counter, public_key, nonce, lifetime };
+        let sa =
+            SimplifiedSa { transform, mode, ah_algorithm, esp_algorithm, rekey_counter, public_key, nonce, lifetime };
         SubTlv::SimplifiedSa(sa)
     }
 }
@@ -120,7 +122,8 @@ fn segment() -> impl Strategy<Value = Segment> {
 
 prop_compose! {
     pub fn attributes()(
-        (next_hop, med, local_pref, atomic_aggregate, originator_id) in any::<(IpAddr, Option<u32>, Option<u32>, bool, Option<Ipv4Addr>)>(),
+        (next_hop, med, local_pref, atomic_aggregate, originator_id)
+            in any::<(IpAddr, Option<u32>, Option<u32>, bool, Option<Ipv4Addr>)>(),
         origin in prop_oneof![Just(Origin::Igp), Just(Origin::Egp), Just(Origin::Incomplete)],
         as_path in vec(segment(), 0..3).prop_map(AsPath),
         aggregator in option::of((asn(), any::<Ipv4Addr>()).prop_map(|(asn, router_id)| Aggregator { asn, router_id })),

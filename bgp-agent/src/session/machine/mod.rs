@@ -1,16 +1,20 @@
-//! The state machine of one peer: when to connect, which of two connections lives, and what each message means.
+//! The state machine of one peer: its connections, its timers, and what it remembers when they end.
+
+mod receive;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::connection::{Connection, Phase, negotiate};
+use super::connection::{Connection, Phase};
 use super::outbox::Outbox;
-use super::{Action, Counters, Direction, Error, Event, Negotiated, Settings, State, Status, loops};
-use crate::wire::{Attributes, ErrorCode, Malformed, Message, Nlri, Open, Update};
+use super::{Action, Counters, Direction, Error, Event, Negotiated, Settings, State, Status};
+use crate::wire::{Attributes, ErrorCode, Message, Nlri};
 
 /// An attempt to connect is given this long at least, however short `connect-retry` is.
 const MIN_DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// After a NOTIFICATION, many speakers turn connections away for a while. For this long, that does not hide it.
+const NOTIFICATION_ECHO: Duration = Duration::from_secs(300);
 
 /// The protocol state for one peer.
 pub struct Session {
@@ -27,6 +31,8 @@ pub struct Session {
     random: fastrand::Rng,
     since: Instant,
     last_error: Option<Error>,
+    /// When a NOTIFICATION ended a connection, if none has been established since.
+    notified_at: Option<Instant>,
     counters: Counters,
 }
 
@@ -45,6 +51,7 @@ impl Session {
             random: fastrand::Rng::with_seed(seed),
             since: now,
             last_error: None,
+            notified_at: None,
             counters: Counters::default(),
         }
     }
@@ -148,8 +155,7 @@ impl Session {
     /// The attempt to connect has failed.
     pub fn handle_dial_failed(&mut self, cause: &str, now: Instant) {
         self.dialing = false;
-        self.counters.connection_errors += 1;
-        self.warn(Error::Transport(format!("cannot connect: {cause}")));
+        self.fail(Error::Transport(format!("cannot connect: {cause}")), now);
         self.dial_at = self.next_dial(now);
     }
 
@@ -245,82 +251,6 @@ impl Session {
         }
     }
 
-    /// An error closes the connection.
-    fn handle_message(
-        &mut self,
-        direction: Direction,
-        decoded: Result<Message, Malformed>,
-        now: Instant,
-    ) -> Result<(), Error> {
-        let message = decoded.or_else(|malformed| self.salvage(malformed).map(Message::Update))?;
-        let Some(connection) = &mut self.connections[direction as usize] else { return Ok(()) };
-        connection.restart_hold_timer(now);
-        match (&connection.phase, message) {
-            (_, Message::Notification(notification)) => return Err(Error::Received(notification.code)),
-            (Phase::OpenSent, Message::Open(open)) => return self.handle_open(direction, &open, now),
-            (Phase::OpenSent, _) => return Err(ErrorCode::UNEXPECTED_IN_OPEN_SENT.into()),
-            (Phase::OpenConfirm(negotiated), Message::Keepalive) => {
-                self.events.push_back(Event::Up(negotiated.clone()));
-                connection.phase = Phase::Established(negotiated.clone());
-                self.counters.established += 1;
-                self.since = now;
-                self.close(direction.opposite(), ErrorCode::COLLISION.into(), now);
-            }
-            (Phase::OpenConfirm(_), _) => return Err(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM.into()),
-            (Phase::Established(_), Message::Open(_)) => return Err(ErrorCode::UNEXPECTED_IN_ESTABLISHED.into()),
-            (Phase::Established(_), Message::Keepalive) => {}
-            (Phase::Established(negotiated), Message::EndOfRib(family)) => {
-                self.events.extend(negotiated.families.contains(&family).then_some(Event::EndOfRib(family)));
-            }
-            (Phase::Established(negotiated), Message::Update(mut update)) => {
-                if let Some(error) = loops::screen(&mut update, &self.settings, negotiated, &mut self.counters) {
-                    self.warn(error);
-                }
-                self.events.push_back(Event::Update(update));
-            }
-        }
-        Ok(())
-    }
-
-    /// Follows the decoder's verdict.
-    fn salvage(&mut self, malformed: Malformed) -> Result<Update, Error> {
-        let text = malformed.to_string();
-        let (update, counter) = match malformed {
-            Malformed::Reset(notification) => return Err(notification.into()),
-            Malformed::Withdraw { update, .. } => (update, &mut self.counters.treated_as_withdraw),
-            Malformed::Discard { update, .. } => (update, &mut self.counters.attributes_discarded),
-        };
-        *counter += 1;
-        let announced = update.announced.iter().flat_map(|announcement| &announcement.nlri);
-        let route = announced.chain(update.withdrawn.last()).next().map(|nlri| format!(" for {nlri}"));
-        self.warn(Error::Update(format!("UPDATE{}: {text}", route.unwrap_or_default())));
-        Ok(update)
-    }
-
-    fn handle_open(&mut self, direction: Direction, open: &Open, now: Instant) -> Result<(), Error> {
-        let negotiated = negotiate(&self.settings, open)?;
-
-        // The connection opened by the higher identifier lives (RFC 4271 §6.8, RFC 6286 §2.3). If that is ours, we
-        // never confirm the other, so the peer cannot settle on it. If it is theirs, it must first bring an OPEN.
-        let ours_wins = (self.settings.router_id, self.settings.asn) > (negotiated.router_id, self.settings.peer.asn);
-        let loser = if ours_wins { Direction::Inbound } else { Direction::Outbound };
-        let other = self.connection(direction.opposite()).map(|other| other.state());
-        if direction != loser {
-            self.close(loser, ErrorCode::COLLISION.into(), now);
-        } else if other.is_some_and(|other| ours_wins || other == State::OpenConfirm) {
-            return Err(ErrorCode::COLLISION.into());
-        }
-        self.stop_dialing();
-
-        if let Some(connection) = &mut self.connections[direction as usize] {
-            connection.phase = Phase::OpenConfirm(negotiated);
-            connection.send(&Message::Keepalive, &mut self.counters.sent);
-            connection.restart_hold_timer(now);
-            connection.restart_keepalive_timer(now, jitter(&mut self.random));
-        }
-        Ok(())
-    }
-
     fn close(&mut self, direction: Direction, error: Error, now: Instant) {
         let Some(mut connection) = self.connections[direction as usize].take() else { return };
         match &error {
@@ -333,14 +263,25 @@ impl Session {
             self.counters.connection_errors += 1;
             self.outbox = Outbox::default();
             self.since = now;
+            self.notified_at = (!matches!(error, Error::Transport(_))).then_some(now);
             self.last_error = Some(error.clone());
             self.events.push_back(Event::Down(error));
         } else if !error.is_collision() {
-            self.counters.connection_errors += 1;
-            self.warn(error);
+            self.fail(error, now);
         }
         self.actions.push_back(Action::Close(direction, connection.output));
         self.dial_at = self.dial_at.or_else(|| self.next_dial(now));
+    }
+
+    /// A connection has failed before it was established.
+    fn fail(&mut self, error: Error, now: Instant) {
+        self.counters.connection_errors += 1;
+        match error {
+            Error::Transport(_) if self.notified_at.is_some_and(|at| now < at + NOTIFICATION_ECHO) => return,
+            Error::Transport(_) => {}
+            _ => self.notified_at = Some(now),
+        }
+        self.warn(error);
     }
 
     fn warn(&mut self, error: Error) {
