@@ -1,0 +1,95 @@
+//! Makes the edges and the backbone from what the config and the agent say of them.
+//!
+//! The config always sets an edge's policy, and where it also says where the edge is, the agent is not heard.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use stitch_shared::state::{EdgeKey, Gateway, Locator};
+
+use super::learn::Learned;
+use super::{Writer, error_limiter, limiter, same};
+use crate::tables::Credentials;
+use crate::tables::backbone::Backbone;
+use crate::tables::edges::Edge;
+use crate::tables::stamps::Topic;
+
+impl Writer {
+    /// Brings one edge up to date, and returns why not all that the agent said of it is used.
+    pub(super) fn merge_edge(&mut self, key: EdgeKey) -> Option<String> {
+        let (new, refusal) = self.merged(key);
+        let old = self.next.edges.get(key);
+        if old.zip(new.as_ref()).map_or(old.is_some() != new.is_some(), |(old, new)| differ(old, new)) {
+            let new = new.map(Arc::new);
+            let old = self.next.edges.replace(key, new.clone());
+            self.touch(Topic::Name(key.tenant, key.id));
+            for locator in old.iter().chain(&new).flat_map(|edge| &edge.locators) {
+                self.touch(Topic::Name(key.tenant, locator.address));
+                self.touch(Topic::Sender(locator.address));
+            }
+        }
+        refusal
+    }
+
+    fn merged(&self, key: EdgeKey) -> (Option<Edge>, Option<String>) {
+        let (configured, learned) = (self.settings.edges.get(&key), self.edges.get(&key).map(|edge| &edge.value));
+        let Some(tenant) = self.next.tenants.get(&key.tenant) else {
+            return (None, Some("the forwarder's config has no such tenant (reload stitch-fwd)".into()));
+        };
+        let located = configured.filter(|edge| edge.locator.is_some() || !edge.gateways.is_empty());
+        let mut refusal = None;
+        let (locators, gateways): (Box<[_]>, _) = match (located, learned) {
+            (Some(edge), _) => (edge.locator.into_iter().collect(), &edge.gateways),
+            (None, Some(edge)) => {
+                let usable = |locator: &Locator| {
+                    let owner = self.settings.owner(key.tenant, locator);
+                    owner.map(|owner| refusal = Some(format!("{locator} belongs to {owner}"))).is_none()
+                };
+                (edge.locators.iter().copied().filter(usable).collect(), &edge.gateways)
+            }
+            (None, None) => return (None, None),
+        };
+
+        let old = self.next.edges.get(key);
+        let limit = configured.and_then(|edge| edge.rate_limit).or(self.settings.edge_limits.get(&key.tenant).copied());
+        let edge = Edge {
+            key,
+            attached: !locators.is_empty() && (located.is_some() || gateways.is_empty() || gateways.contains(&self.id)),
+            locators,
+            gateways: gateways.as_slice().into(),
+            learned: located.is_none(),
+            enabled: configured.is_none_or(|edge| edge.enabled),
+            credentials: match configured.and_then(|edge| edge.auth.as_ref()) {
+                Some(auth) => Credentials::new(Some(auth), old.map(|old| &old.credentials)),
+                None => tenant.credentials.clone(),
+            },
+            limiter: limiter(limit, old.and_then(|old| old.limiter.as_ref())),
+            errors: old.map_or_else(error_limiter, |old| old.errors.clone()),
+        };
+        (Some(edge), refusal)
+    }
+
+    /// Learned links add to configured ones, except from here: a link is of no use without a configured key.
+    pub(super) fn merge_backbone(&mut self) {
+        let mut gateways = self.settings.gateways.clone();
+        for Learned { value: learned, .. } in self.gateways.values().filter(|learned| learned.value.id != self.id) {
+            let gateway =
+                gateways.entry(learned.id).or_insert_with(|| Gateway { links: Vec::new(), ..learned.clone() });
+            let configured: HashSet<_> = gateway.links.iter().map(|link| link.to).collect();
+            gateway.links.extend(learned.links.iter().filter(|link| !configured.contains(&link.to)));
+            gateway.region = gateway.region.or(learned.region);
+        }
+        let backbone = Backbone::new(&gateways[&self.id], &gateways);
+        if backbone != *self.next.backbone {
+            self.next.backbone = Arc::new(backbone);
+            self.touch(Topic::Backbone);
+        }
+    }
+}
+
+fn differ(a: &Edge, b: &Edge) -> bool {
+    (&a.locators, &a.gateways, a.attached, a.learned, a.enabled)
+        != (&b.locators, &b.gateways, b.attached, b.learned, b.enabled)
+        || !a.credentials.is(&b.credentials)
+        || !same(&a.limiter, &b.limiter)
+}

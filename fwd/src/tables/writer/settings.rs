@@ -1,0 +1,68 @@
+//! What the config says of edges and gateways, in the form that merging needs.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::IpAddr;
+
+use stitch_shared::config::{self, Config};
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::{EdgeKey, Gateway, Key, Link, Locator};
+use stitch_shared::units::RateLimit;
+
+#[derive(Default)]
+pub struct Settings {
+    pub edges: BTreeMap<EdgeKey, config::Edge>,
+    pub edge_limits: HashMap<Vni, RateLimit>,
+    /// This gateway and the others, as the agent would describe them.
+    pub gateways: BTreeMap<NodeId, Gateway>,
+    /// The addresses of gateways, and of configured edges, which no route may take.
+    gateway_addresses: HashSet<IpAddr>,
+    edge_addresses: BTreeMap<(IpAddr, EdgeKey), Locator>,
+}
+
+impl Settings {
+    pub fn new(config: &Config) -> Self {
+        let here = config.node.id;
+        let nodes =
+            config.gateways.iter().map(|gateway| (gateway.id, gateway.region)).chain([(here, config.node.region)]);
+        let mut gateways: BTreeMap<_, _> =
+            nodes.map(|(id, region)| (id, Gateway { id, region, addresses: Vec::new(), links: Vec::new() })).collect();
+        let adjacencies =
+            || config.gateways.iter().filter_map(|gateway| Some((gateway.id, gateway.adjacency.as_ref()?)));
+        let own_links = adjacencies().map(|(id, adjacency)| ([here, id], adjacency.cost));
+        for ([a, b], cost) in own_links.chain(config.links.iter().map(|link| (link.between, link.cost))) {
+            for (from, to) in [(a, b), (b, a)] {
+                gateways.entry(from).and_modify(|gateway| gateway.links.push(Link { to, cost }));
+            }
+        }
+
+        let own_addresses = config.ports.iter().flat_map(|port| &port.addresses).map(|net| net.addr());
+        let located =
+            config.edges.iter().filter_map(|edge| edge.locator.map(|locator| ((locator.address, edge.key), locator)));
+        Self {
+            edges: config.edges.iter().map(|edge| (edge.key, edge.clone())).collect(),
+            edge_limits: config
+                .tenants
+                .iter()
+                .filter_map(|tenant| Some((tenant.vni, tenant.edge_rate_limit?)))
+                .collect(),
+            gateways,
+            gateway_addresses: adjacencies().map(|(_, adjacency)| adjacency.address).chain(own_addresses).collect(),
+            edge_addresses: located.collect(),
+        }
+    }
+
+    /// Who has `locator`, if an edge of `tenant` may not. The agent refuses these too, but it may have another config.
+    pub fn owner(&self, tenant: Vni, locator: &Locator) -> Option<String> {
+        if self.gateway_addresses.contains(&locator.address) {
+            return Some("a gateway".into());
+        }
+        let first = EdgeKey { tenant: Vni::from_octets([0; 3]), id: IpAddr::from([0; 4]) };
+        let mut sharing = self
+            .edge_addresses
+            .range((locator.address, first)..)
+            .take_while(|(_, other)| other.address == locator.address);
+        sharing
+            .find(|((_, key), other)| key.tenant != tenant && other.overlaps(locator))
+            .map(|((_, key), _)| Key::Edge(*key).to_string())
+    }
+}
