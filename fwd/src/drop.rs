@@ -44,7 +44,7 @@ reasons! {
     UnknownCriticalOption "unknown_critical_option" "a critical GENEVE option that is not ours",
     NoSdwanOption "no_sdwan_option" "no multi-segment SD-WAN option",
     BadSubTlv "bad_sub_tlv" "a bad length or family, a repeat, no Endpoint, or type 0x82 with no Egress GW",
-    BadPayload "bad_payload" "not ESP, or ESP shorter than 8 octets",
+    BadPayload "bad_payload" "not ESP, shorter than 8 octets, or not fit for the endpoint's delivery",
     UnknownSource "unknown_source" "the sender is no attached edge and no neighbouring gateway",
     Suspended "suspended" "the sender, the endpoint or their tenant is not enabled",
     WrongTenant "wrong_tenant" "the VNI is not the sender's tenant's, or no tenant's",

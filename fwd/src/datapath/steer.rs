@@ -12,7 +12,7 @@ use super::admit::Sender;
 use super::flow::{Plan, Seal, Way};
 use crate::drop::DropReason;
 use crate::mac::Which;
-use crate::tables::backbone::Step;
+use crate::tables::backbone::{Step, mask};
 use crate::tables::edges::Edge;
 use crate::tables::window::TooOld;
 use crate::tables::windows::WindowKey;
@@ -69,6 +69,7 @@ impl<'a> Steering<'a> {
             Step::Via(_) if ttl == 0 => return Err(DropReason::TtlExpired),
             Step::Via(gateway) => self.to_gateway(gateway)?,
         };
+        self.check_payload(&next)?;
         let (geneve, shape, seal) = self.sealed(next.credentials, ttl, &rules)?;
 
         let hop = self.way.insert(Way { to: next.address, hop: tables.underlay.hop(next.address) }).hop?;
@@ -107,6 +108,7 @@ impl<'a> Steering<'a> {
                 tenant: repr.vni,
                 endpoint: endpoint.key.id,
                 originator: repr.originator.filter(|_| from_edge.is_none()),
+                visited: if from_edge.is_none() { mask(&repr.rules, |rule| rule.visited) } else { 0 },
             },
         })
     }
@@ -124,14 +126,20 @@ impl<'a> Steering<'a> {
 
     /// Finds the egress gateway, and the first step towards it.
     fn step(&mut self, endpoint: &Edge, rules: &[Rule]) -> Result<Step, DropReason> {
-        let (backbone, Repr { kind, egress, .. }) = (&self.tables.backbone, &self.header.repr);
-        let egress = egress.or(endpoint.attached.then(|| backbone.here()));
+        let (backbone, Repr { kind, egress: named, .. }) = (&self.tables.backbone, &self.header.repr);
+        let egress = named.or(endpoint.attached.then(|| backbone.here()));
         self.used_backbone = egress != Some(backbone.here()) || !rules.is_empty();
 
-        let usable = |&gateway: &NodeId| gateway != backbone.here() && backbone.reaches(gateway);
-        let egress = egress.or_else(|| endpoint.gateways.iter().copied().find(usable)).ok_or(DropReason::NoPath)?;
+        let usable = |&id: &NodeId| if id == backbone.here() { endpoint.attached } else { backbone.reaches(id) };
+        let preferred = || named.or_else(|| endpoint.gateways.iter().copied().find(usable));
+        let egress = egress.or_else(preferred).ok_or(DropReason::NoPath)?;
         match kind {
-            Kind::NamedEgress | Kind::AnyEgress => backbone.route(egress, rules),
+            Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules) {
+                Ok(Step::Arrived) => Ok(Step::Arrived),
+                // A packet that has Includes left must head for the egress that the next gateway will choose, although
+                // its endpoint is attached here too. Two gateways with different goals could pass it to and fro.
+                step => preferred().filter(|&other| other != egress).map_or(step, |other| backbone.route(other, rules)),
+            },
             Kind::SingleHop if egress != backbone.here() => Err(DropReason::NoPath),
             Kind::SingleHop => {
                 let broken = |rule: &Rule| if rule.include { !rule.visited } else { backbone.is_here(rule.transit) };
@@ -149,6 +157,13 @@ impl<'a> Steering<'a> {
         let sa = FixedState::default().hash_one((self.spi, self.header.repr.vni, self.header.repr.endpoint));
         let transport = Transport::Udp { from: DYNAMIC_PORTS | sa as u16, to: GENEVE_PORT };
         Ok(Next { address: gateway.address, transport, credentials: Some(&gateway.credentials) })
+    }
+
+    /// Refuses a payload that the endpoint would take for something else once GENEVE is gone: a control message
+    /// (RFC 8926 §3.4), or one that starts with the zeros that mark IKE (RFC 3948 §2.1).
+    fn check_payload(&self, next: &Next<'_>) -> Result<(), DropReason> {
+        let misleads = self.header.is_control() || self.spi == 0 && next.transport != Transport::Esp;
+        if misleads && next.credentials.is_none() { Err(DropReason::BadPayload) } else { Ok(()) }
     }
 
     /// The GENEVE header for the next hop, and how each packet gets its MAC.

@@ -40,7 +40,8 @@ impl Node {
     }
 }
 
-fn mask(rules: &[Rule], test: impl Fn(&Rule) -> bool) -> u16 {
+/// The rules that pass `test`, as a bit for each.
+pub(crate) fn mask(rules: &[Rule], test: impl Fn(&Rule) -> bool) -> u16 {
     rules.iter().enumerate().filter(|(_, rule)| test(rule)).map(|(index, _)| 1 << index).sum()
 }
 

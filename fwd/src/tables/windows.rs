@@ -33,13 +33,15 @@ pub struct WindowKey {
     pub endpoint: NodeId,
     /// The Originator, if the sender is a gateway.
     pub originator: Option<IpAddr>,
+    /// The Includes met so far, if the sender is a gateway: a path may cross a link again once it has met another.
+    pub visited: u16,
 }
 
 #[derive(Debug)]
 struct Entry {
     window: Arc<Window>,
     first: u32,
-    /// How many windows the sender has.
+    /// How many windows the sender has for the tenant.
     used: Arc<AtomicU32>,
     /// The window's progress at the last sweep, and since when it has stood there.
     progress: AtomicU64,
@@ -53,7 +55,8 @@ pub struct Windows {
     per_edge: AtomicU32,
     per_gateway: AtomicU32,
     entries: SkipMap<WindowKey, Entry>,
-    used: SkipMap<Key, Arc<AtomicU32>>,
+    /// A gateway has its allowance for each tenant, so that one tenant's SAs cannot shut another's out.
+    used: SkipMap<(Key, Vni), Arc<AtomicU32>>,
 }
 
 impl Windows {
@@ -74,7 +77,7 @@ impl Windows {
         if let Some(entry) = self.entries.get(&key) {
             return Some(entry.value().window.clone());
         }
-        let used = self.used.get_or_insert_with(key.sender, Arc::default).value().clone();
+        let used = self.used.get_or_insert_with((key.sender, key.tenant), Arc::default).value().clone();
         let allowance = self.allowance(key.sender);
         used.fetch_update(Relaxed, Relaxed, |used| (used < allowance).then(|| used + 1)).ok()?;
 

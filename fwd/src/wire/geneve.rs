@@ -237,6 +237,11 @@ impl<'a> Header<'a> {
         self.bytes[2..4] == [0, PROTOCOL_ESP]
     }
 
+    /// Whether the O bit is set.
+    pub fn is_control(&self) -> bool {
+        is_control(self.bytes)
+    }
+
     /// The header for the next hop: the same but for `ttl`, the progress in `rules`, and room for a MAC of `mac`
     /// octets. With no `mac` the HMAC sub-TLV stays as it is.
     pub fn next_hop(

@@ -75,6 +75,11 @@ impl Writer {
         for Learned { value: learned, .. } in self.gateways.values().filter(|learned| learned.value.id != self.id) {
             let gateway =
                 gateways.entry(learned.id).or_insert_with(|| Gateway { links: Vec::new(), ..learned.clone() });
+            // The config gives the cost towards a neighbour, and only guesses that of the way back. Every gateway must
+            // use the neighbour's own figure, or they would disagree on paths that come through here again.
+            if learned.links.iter().any(|link| link.to == self.id) {
+                gateway.links.retain(|link| link.to != self.id);
+            }
             let configured: HashSet<_> = gateway.links.iter().map(|link| link.to).collect();
             gateway.links.extend(learned.links.iter().filter(|link| !configured.contains(&link.to)));
             gateway.region = gateway.region.or(learned.region);
