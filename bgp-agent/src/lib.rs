@@ -6,12 +6,11 @@
 //!
 //! The codec, the session machine, the RIB and the resolver do no I/O. `agent` joins them to sockets and signals.
 
-#![forbid(unsafe_code)]
-
 mod agent;
 pub mod cli;
 mod feed;
 pub mod resolve;
 pub mod rib;
 pub mod session;
+mod transport;
 pub mod wire;

@@ -9,7 +9,6 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, ensure};
 use stitch_shared::config::{self, Bgp, Config};
 use stitch_shared::metrics::{self, Page};
-use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
@@ -19,6 +18,7 @@ use super::{Agent, Peer};
 use crate::resolve::Policy;
 use crate::rib::PeerId;
 use crate::session::{Handle, Settings};
+use crate::transport::Listener;
 use crate::wire::ErrorCode;
 
 /// A config that the agent can run.
@@ -45,43 +45,33 @@ impl Setup {
 pub struct Sockets {
     /// `listen` and `metrics` as configured, where a port may be 0.
     asked: [Option<SocketAddr>; 2],
-    pub listener: Option<TcpListener>,
+    pub listener: Option<Listener>,
     pub metrics: Option<(metrics::Guard, mpsc::Receiver<oneshot::Sender<Page>>)>,
 }
 
 impl Sockets {
     /// Binds whatever has changed, or on an error nothing.
     pub fn bind(&mut self, bgp: &Bgp) -> Result<()> {
-        let listener = (bgp.listen != self.asked[0]).then(|| bgp.listen.map(listen).transpose()).transpose()?;
-        if bgp.metrics != self.asked[1] {
-            self.metrics = bgp.metrics.map(metrics::serve).transpose()?;
-        }
-        if let Some(listener) = listener {
+        let moved = bgp.listen != self.asked[0];
+        let listener = bgp.listen.filter(|_| moved).map(|at| Listener::bind(at, &bgp.peers)).transpose()?;
+        let metrics =
+            (bgp.metrics != self.asked[1]).then(|| bgp.metrics.map(metrics::serve).transpose()).transpose()?;
+        if moved {
             self.listener = listener;
             self.listening_on().inspect(|address| info!("listening on {address}"));
+        } else if let Some(listener) = &mut self.listener {
+            listener.set_passwords(&bgp.peers)?;
+        }
+        if let Some(metrics) = metrics {
+            self.metrics = metrics;
         }
         self.asked = [bgp.listen, bgp.metrics];
         Ok(())
     }
 
     pub fn listening_on(&self) -> Option<SocketAddr> {
-        self.listener.as_ref()?.local_addr().ok()
+        self.listener.as_ref()?.address().ok()
     }
-}
-
-fn listen(address: SocketAddr) -> Result<TcpListener> {
-    let bind = || {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        TcpListener::from_std(listener)
-    };
-    bind().map_err(|error| {
-        let fix = match error.kind() {
-            std::io::ErrorKind::PermissionDenied => "run with CAP_NET_BIND_SERVICE, or use a port above 1023",
-            _ => "change listen in [bgp]",
-        };
-        anyhow!("cannot listen for BGP on {address}: {error} ({fix})")
-    })
 }
 
 impl Agent {
@@ -103,10 +93,10 @@ impl Agent {
         setup.warnings.iter().for_each(|warning| warn!("{warning}"));
         let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
 
-        let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| peer.address).collect();
-        for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.address)).collect::<Vec<_>>() {
-            info!("peer {}: removed", peer.address);
-            self.peer_ids.remove(&peer.address);
+        let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| &peer.identity).collect();
+        for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.identity)).collect::<Vec<_>>() {
+            info!("peer {}: removed", peer.identity);
+            self.peer_ids.remove(&peer.identity);
             self.withdraw_peer(id);
             drop(peer.session.stop(ErrorCode::DECONFIGURED));
         }
@@ -120,13 +110,15 @@ impl Agent {
     fn configure_peer(&mut self, peer: &config::Peer, advertised: &Routes) -> PeerId {
         let Setup { bgp, own_routes, .. } = &*self.setup;
         let settings = Settings { asn: bgp.asn, router_id: bgp.router_id, peer: peer.clone() };
-        let Some(&id) = self.peer_ids.get(&peer.address) else {
+        let Some(&id) = self.peer_ids.get(&peer.identity) else {
             let id = PeerId(self.next_peer_id);
             self.next_peer_id += 1;
             let session = Handle::spawn(settings, id, self.events.clone());
-            self.peers
-                .insert(id, Peer { address: peer.address, session, rejected: BTreeMap::new(), last_warning: None });
-            self.peer_ids.insert(peer.address, id);
+            self.peers.insert(
+                id,
+                Peer { identity: peer.identity.clone(), session, rejected: BTreeMap::new(), last_warning: None },
+            );
+            self.peer_ids.insert(peer.identity.clone(), id);
             return id;
         };
 

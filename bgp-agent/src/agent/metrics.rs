@@ -30,9 +30,9 @@ impl Agent {
                 attributes_discarded,
                 loops,
             } = status.counters;
-            let address = peer.address.to_string();
-            let level = |level: usize| [([address.clone()], level as f64)];
-            let row = |(label, count): (&str, u64)| ([address.clone(), label.into()], count);
+            let name = peer.identity.to_string();
+            let level = |level: usize| [([name.clone()], level as f64)];
+            let row = |(label, count): (&str, u64)| ([name.clone(), label.into()], count);
             let errors = [
                 ("connection", connection_errors),
                 ("treat_as_withdraw", treated_as_withdraw),
@@ -49,7 +49,7 @@ impl Agent {
                 level(self.rib.routes_from(id)),
             );
             page.gauge("stitch_bgp_pending_routes", "Routes that wait to be sent.", &["peer"], level(status.pending));
-            let rows = [([address.clone()], established)];
+            let rows = [([name.clone()], established)];
             page.counter("stitch_bgp_sessions_established_total", "Times that the session came up.", &["peer"], rows);
             let by_type = &["peer", "type"];
             page.counter(

@@ -3,6 +3,7 @@
 //! That task never waits for a peer, a forwarder or a client.
 
 mod configure;
+mod connections;
 mod convergence;
 mod metrics;
 mod originate;
@@ -14,7 +15,7 @@ mod throttle;
 use std::collections::{BTreeMap, HashMap};
 use std::future::pending;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,28 +25,28 @@ pub use configure::Setup;
 use configure::Sockets;
 use convergence::Convergence;
 use report::Request;
+use stitch_shared::config::Identity;
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::state::{Edge, Key};
 use throttle::Throttle;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio::time::{sleep, sleep_until, timeout};
+use tokio::time::{sleep_until, timeout};
 use tracing::{error, info, warn};
 
 use crate::feed::Feed;
 use crate::resolve::{Policy, Resolver};
 use crate::rib::{PeerId, Rib};
 use crate::session::{self, Event};
+use crate::transport::Listener;
 use crate::wire::ErrorCode;
 
 /// Events that may wait for the main task. Beyond that, sessions stop reading.
 const EVENT_QUEUE: usize = 256;
 /// How long a running forwarder has to say what it has learned.
 const INHERIT_TIMEOUT: Duration = Duration::from_secs(10);
-/// A pause after a failed accept, which may be for want of file descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 struct Agent {
     path: PathBuf,
@@ -54,7 +55,7 @@ struct Agent {
     started: Instant,
 
     peers: BTreeMap<PeerId, Peer>,
-    peer_ids: HashMap<IpAddr, PeerId>,
+    peer_ids: HashMap<Identity, PeerId>,
     next_peer_id: u32,
     events: mpsc::Sender<(PeerId, Event)>,
 
@@ -73,7 +74,7 @@ struct Agent {
 }
 
 struct Peer {
-    address: IpAddr,
+    identity: Identity,
     session: session::Handle,
     /// By the label of the reason.
     rejected: BTreeMap<&'static str, u64>,
@@ -107,7 +108,7 @@ pub async fn run(path: &Path) -> Result<()> {
         let sweep_at = agent.sweep_at();
         tokio::select! {
             Some((peer, event)) = events.recv() => agent.handle_event(peer, event),
-            accepted = accept(agent.sockets.listener.as_ref()) => agent.handle_connection(accepted),
+            accepted = accept(agent.sockets.listener.as_mut()) => agent.handle_connection(accepted),
             arrival = agent.feed.next() => agent.handle_arrival(arrival),
             () = until(sweep_at) => agent.sweep(),
             Some(call) = calls.recv() => agent.handle_call(call).await,
@@ -162,19 +163,6 @@ impl Agent {
         Ok(agent)
     }
 
-    fn handle_connection(&mut self, accepted: io::Result<(TcpStream, SocketAddr)>) {
-        let (stream, from) = match accepted {
-            Ok((stream, from)) => (stream, from.ip().to_canonical()),
-            Err(error) => return self.stranger_log.warn(format_args!("cannot accept a connection: {error}")),
-        };
-        if let Some(id) = self.peer_ids.get(&from) {
-            self.peers[id].session.accept(stream);
-        } else {
-            self.counters.unknown_connections += 1;
-            self.stranger_log.warn(format_args!("refused a connection from {from}: no [[bgp.peer]] has that address"));
-        }
-    }
-
     async fn handle_call(&mut self, Call { request, reply }: Call<Request>) {
         match request {
             Request::Status => reply.send(Ok(self.show_status())),
@@ -224,13 +212,9 @@ async fn inherit(run_dir: &Path) -> Vec<Edge> {
     Vec::new()
 }
 
-async fn accept(listener: Option<&TcpListener>) -> io::Result<(TcpStream, SocketAddr)> {
+async fn accept(listener: Option<&mut Listener>) -> io::Result<(TcpStream, SocketAddr)> {
     let Some(listener) = listener else { return pending().await };
-    let accepted = listener.accept().await;
-    if accepted.is_err() {
-        sleep(ACCEPT_PAUSE).await;
-    }
-    accepted
+    listener.accept().await
 }
 
 async fn recv<T>(receiver: Option<&mut mpsc::Receiver<T>>) -> Option<T> {

@@ -42,7 +42,12 @@ pub struct Status {
 
 #[derive(Serialize, Deserialize)]
 pub struct Peer {
-    pub address: IpAddr,
+    /// Its certificate name, or else its address.
+    pub peer: String,
+    /// Where it is or last was, or else where it is dialled.
+    pub address: Option<IpAddr>,
+    /// `tls`, `md5` or `tcp`.
+    pub transport: String,
     pub asn: u32,
     pub state: State,
     /// Since the session last came up or went down.
@@ -92,7 +97,7 @@ pub struct Route<Attributes = Box<RawValue>> {
     pub port: u32,
     pub color: u32,
     pub topology: u8,
-    pub peer: IpAddr,
+    pub peer: String,
     pub route_targets: Vec<RouteTarget>,
     pub status: RouteStatus,
     /// Why it is rejected.

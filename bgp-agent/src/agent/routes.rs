@@ -1,5 +1,6 @@
 //! The way of a route through the agent: from a session's event into the RIB, through the resolver, onto the ring.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -21,7 +22,7 @@ impl Agent {
     pub(super) fn handle_event(&mut self, id: PeerId, event: Event) {
         // A peer that a reload removed may still have had events on their way.
         let Some(peer) = self.peers.get_mut(&id) else { return };
-        let address = peer.address;
+        let name = peer.identity.clone();
         if let Some(convergence) = &mut self.convergence {
             convergence.observe(id, &event, Instant::now());
         }
@@ -31,15 +32,15 @@ impl Agent {
                 self.welcome(id, &negotiated);
             }
             Event::Update(update) => self.learn(id, update),
-            Event::EndOfRib(family) => tracing::debug!("peer {address}: End-of-RIB for {family}"),
+            Event::EndOfRib(family) => tracing::debug!("peer {name}: End-of-RIB for {family}"),
             Event::Down(error) => {
                 let routes = self.rib.routes_from(id);
-                self.session_log.warn(format_args!("peer {address}: down, withdrawing {routes} routes: {error}"));
+                self.session_log.warn(format_args!("peer {name}: down, withdrawing {routes} routes: {error}"));
                 self.withdraw_peer(id);
             }
             Event::Warning(error) if peer.last_warning.as_ref() == Some(&error) => {}
             Event::Warning(error) => {
-                self.session_log.warn(format_args!("peer {address}: {error}"));
+                self.session_log.warn(format_args!("peer {name}: {error}"));
                 peer.last_warning = Some(error);
             }
         }
@@ -49,11 +50,12 @@ impl Agent {
     fn welcome(&mut self, id: PeerId, negotiated: &Negotiated) {
         let (peer, router_id) = (&self.peers[&id], negotiated.router_id);
         if negotiated.families.is_empty() {
-            warn!("peer {}: established, but it does not offer SAFI 74, so it has no routes for us", peer.address);
+            warn!("peer {}: established, but it does not offer SAFI 74, so it has no routes for us", peer.identity);
         } else {
-            info!("peer {}: established with {router_id}", peer.address);
+            info!("peer {}: established with {router_id}", peer.identity);
         }
-        self.rib.add_peer(id, Source { address: peer.address, router_id, external: negotiated.dialect.external });
+        let address = peer.session.remote().map_or(Ipv4Addr::UNSPECIFIED.into(), |remote| remote.ip());
+        self.rib.add_peer(id, Source { address, router_id, external: negotiated.dialect.external });
         peer.session.with(|session| {
             for (nlri, attributes) in &self.setup.own_routes {
                 session.advertise(*nlri, Some(Arc::clone(attributes)));
@@ -80,7 +82,7 @@ impl Agent {
                 self.resolver.route_changed(&self.rib, &nlri, &path.attributes);
                 if let Err(rejection) = self.resolver.policy().admit(&route, &path) {
                     *peer.rejected.entry(rejection.label()).or_default() += 1;
-                    self.route_log.warn(format_args!("peer {}: ignoring {nlri}: {rejection}", peer.address));
+                    self.route_log.warn(format_args!("peer {}: ignoring {nlri}: {rejection}", peer.identity));
                 }
             }
         }

@@ -34,11 +34,13 @@ impl Agent {
 
     pub(super) fn show_peers(&self) -> Vec<report::Peer> {
         let show = |configured: &stitch_shared::config::Peer| {
-            let id = self.peer_ids[&configured.address];
+            let id = self.peer_ids[&configured.identity];
             let status = self.peers[&id].session.status();
             let negotiated = status.negotiated.as_ref();
             report::Peer {
-                address: configured.address,
+                peer: configured.identity.to_string(),
+                address: self.peers[&id].session.remote().map(|remote| remote.ip()).or(configured.address),
+                transport: crate::transport::name(configured).into(),
                 asn: configured.asn,
                 state: status.state,
                 since_seconds: status.since.elapsed().as_secs(),
@@ -103,20 +105,20 @@ impl Agent {
         let paths = self.rib.iter().map(|(&nlri @ Nlri::SdWan(route), path)| {
             let is_best = |key| self.resolver.best(&self.rib, key, &route).is_some_and(|best| best.peer == path.peer);
             let verdict = self.resolver.policy().admit(&route, path).map(is_best);
-            (nlri, self.peers[&path.peer].address, verdict, Arc::clone(&path.attributes))
+            (nlri, self.peers[&path.peer].identity.clone(), verdict, Arc::clone(&path.attributes))
         });
         let paths: Vec<_> = paths.collect();
         Deferred(move || {
             let mut sorted: Vec<_> = paths.iter().collect();
-            sorted.sort_unstable_by_key(|&&(nlri, peer, ..)| (nlri, peer));
-            let routes =
-                sorted.into_iter().map(|&(nlri @ Nlri::SdWan(route), peer, verdict, ref attributes)| report::Route {
+            sorted.sort_unstable_by_key(|&(nlri, peer, ..)| (nlri, peer));
+            let routes = sorted.into_iter().map(|&(nlri @ Nlri::SdWan(route), ref peer, verdict, ref attributes)| {
+                report::Route {
                     family: nlri.family().to_string(),
                     node: route.node,
                     port: route.port,
                     color: route.color,
                     topology: route.topology as u8,
-                    peer,
+                    peer: peer.to_string(),
                     route_targets: attributes.route_targets().collect(),
                     status: match verdict {
                         Ok(true) => RouteStatus::Best,
@@ -125,7 +127,8 @@ impl Agent {
                     },
                     reason: verdict.err().map(|rejection| rejection.to_string()),
                     attributes: Arc::clone(attributes),
-                });
+                }
+            });
             routes.collect::<Vec<report::Route<Arc<Attributes>>>>()
         })
     }

@@ -27,10 +27,16 @@ pub fn status(status: Status) -> Table {
 }
 
 pub fn peers(peers: Vec<Peer>) -> Table {
-    let mut table = Table::new(["Peer", "AS", "State", "For", "Families", "Routes", "Rejected", "Last error"]);
+    let mut table =
+        Table::new(["Peer", "Transport", "AS", "State", "For", "Families", "Routes", "Rejected", "Last error"]);
     for peer in peers {
+        let transport = match peer.address {
+            Some(address) if peer.transport == "tls" => format!("tls {address}"),
+            _ => peer.transport,
+        };
         table.row([
-            peer.address.to_string(),
+            peer.peer,
+            transport,
             peer.asn.to_string(),
             peer.state.to_string(),
             duration(peer.since_seconds),
@@ -71,13 +77,8 @@ pub fn routes(routes: Vec<Route>) -> Table {
             RouteStatus::Standby => "standby",
             RouteStatus::Rejected => "rejected",
         };
-        let cells = [
-            route.node.to_string(),
-            route.port.to_string(),
-            route.color.to_string(),
-            route.peer.to_string(),
-            status.into(),
-        ];
+        let cells =
+            [route.node.to_string(), route.port.to_string(), route.color.to_string(), route.peer, status.into()];
         let attributes = serde_json::from_str(route.attributes.get()).unwrap_or_default();
         rows(&mut table, cells, route.reason.into_iter().chain(attribute_lines(attributes)).collect());
     }

@@ -1,4 +1,4 @@
-//! Runs a [`Session`] over TCP, in a task of its own.
+//! Runs a [`Session`] over TCP or TLS, in a task of its own.
 //!
 //! The task reads only once the owner has taken the earlier events, so a fast peer is held back by TCP. The owner
 //! never waits for the task: it works on the session under a lock that is not held across an await.
@@ -11,14 +11,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use stitch_shared::config::Peer;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
-use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Sleep, sleep, timeout};
 
 use super::{Action, Direction, Event, Session, Settings, State, Status};
+use crate::transport::{Stream, dial};
 use crate::wire::{Dialect, ErrorCode, Message};
 
 /// How long a closing connection has to deliver its NOTIFICATION, and how many of one peer's may be at it.
@@ -35,7 +34,9 @@ pub struct Handle {
 struct Shared {
     session: Session,
     /// A connection from the peer that the task has not seen yet.
-    accepted: Option<TcpStream>,
+    accepted: Option<Stream>,
+    /// The far end of the established connection, or else of the last one.
+    remote: Option<SocketAddr>,
     waker: Waker,
 }
 
@@ -43,7 +44,8 @@ impl Handle {
     /// Starts a session, whose events go to `events` under the name `tag`.
     pub fn spawn<T: Copy + Send + 'static>(settings: Settings, tag: T, events: mpsc::Sender<(T, Event)>) -> Self {
         let session = Session::new(settings, fastrand::u64(..), Instant::now());
-        let shared = Arc::new(Mutex::new(Shared { session, accepted: None, waker: Waker::noop().clone() }));
+        let shared =
+            Arc::new(Mutex::new(Shared { session, accepted: None, remote: None, waker: Waker::noop().clone() }));
         Self { task: tokio::spawn(run(Arc::clone(&shared), tag, events)), shared }
     }
 
@@ -59,8 +61,13 @@ impl Handle {
         lock(&self.shared).session.status()
     }
 
+    /// Where the peer is, or was when the session was last established.
+    pub fn remote(&self) -> Option<SocketAddr> {
+        lock(&self.shared).remote
+    }
+
     /// Hands over a connection that the peer opened.
-    pub fn accept(&self, stream: TcpStream) {
+    pub(crate) fn accept(&self, stream: Stream) {
         let mut shared = lock(&self.shared);
         shared.accepted = Some(stream);
         shared.waker.wake_by_ref();
@@ -87,11 +94,11 @@ async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, tag: T, events: mpsc::Sender<(
     transport.lingering.join_all().await;
 }
 
-type Dial = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
+type Dial = Pin<Box<dyn Future<Output = io::Result<Stream>> + Send>>;
 
 struct Transport {
     /// Indexed by [`Direction`].
-    streams: [Option<TcpStream>; 2],
+    streams: [Option<Stream>; 2],
     dial: Option<Dial>,
     timer: Pin<Box<Sleep>>,
     lingering: JoinSet<()>,
@@ -100,7 +107,7 @@ struct Transport {
 impl Transport {
     /// Moves the session on until it has an event, or has stopped.
     fn poll(&mut self, shared: &mut Shared, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        let Shared { session, accepted, waker } = shared;
+        let Shared { session, accepted, remote, waker } = shared;
         waker.clone_from(cx.waker());
         loop {
             self.perform(session);
@@ -109,6 +116,10 @@ impl Transport {
                 progress |= self.write(session, direction, cx);
             }
             if let Some(event) = session.poll_event() {
+                // Once a session is established, it has only one connection.
+                if let (Event::Up(_), Some(stream)) = (&event, self.streams.iter().flatten().next()) {
+                    *remote = Some(stream.remote());
+                }
                 return Poll::Ready(Some(event));
             }
             if session.state() == State::Idle {
@@ -140,7 +151,7 @@ impl Transport {
         }
     }
 
-    fn connect(&mut self, session: &mut Session, accepted: Option<TcpStream>, cx: &mut Context<'_>) -> bool {
+    fn connect(&mut self, session: &mut Session, accepted: Option<Stream>, cx: &mut Context<'_>) -> bool {
         let mut progress = accepted.is_some();
         if let Some(stream) = accepted {
             self.attach(session, Direction::Inbound, stream);
@@ -155,9 +166,7 @@ impl Transport {
         progress
     }
 
-    fn attach(&mut self, session: &mut Session, direction: Direction, stream: TcpStream) {
-        // It only fails on a socket that is already dead, which the first read will report.
-        let _ = stream.set_nodelay(true);
+    fn attach(&mut self, session: &mut Session, direction: Direction, stream: Stream) {
         let verdict = session.handle_connected(direction, Instant::now());
         self.perform(session);
         match verdict {
@@ -170,9 +179,12 @@ impl Transport {
 
     fn write(&mut self, session: &mut Session, direction: Direction, cx: &mut Context<'_>) -> bool {
         let Some(stream) = &mut self.streams[direction as usize] else { return false };
-        let output @ [_, ..] = session.poll_output(direction) else { return false };
-        match Pin::new(stream).poll_write(cx, output) {
-            Poll::Pending => return false,
+        let written = match session.poll_output(direction) {
+            [] => Pin::new(stream).poll_flush(cx).map_ok(|()| 0),
+            output => Pin::new(stream).poll_write(cx, output),
+        };
+        match written {
+            Poll::Pending | Poll::Ready(Ok(0)) => return false,
             Poll::Ready(Ok(len)) => session.handle_written(direction, len),
             Poll::Ready(Err(error)) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
         }
@@ -207,7 +219,7 @@ impl Transport {
     }
 
     /// Closing a socket with unread input resets it, and the peer may then never see `last`. So this reads on.
-    fn close(&mut self, mut stream: TcpStream, last: Vec<u8>) {
+    fn close(&mut self, mut stream: Stream, last: Vec<u8>) {
         while self.lingering.try_join_next().is_some() {}
         if last.is_empty() || self.lingering.len() >= MAX_LINGERING {
             return;
@@ -220,12 +232,4 @@ impl Transport {
         };
         self.lingering.spawn(async { drop(timeout(LINGER, linger).await) });
     }
-}
-
-async fn dial(peer: Peer) -> io::Result<TcpStream> {
-    let socket = if peer.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if let Some(local) = peer.local_address {
-        socket.bind(SocketAddr::new(local, 0))?;
-    }
-    socket.connect(SocketAddr::new(peer.address, peer.port)).await
 }

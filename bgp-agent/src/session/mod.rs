@@ -1,7 +1,7 @@
 //! BGP sessions (RFC 4271 §8).
 //!
 //! [`Session`] is the whole protocol for one peer. It does no I/O and reads no clock: things happen to it through
-//! `handle_*`, and what it wants done comes out of `poll_*`. [`Handle`] runs one over TCP.
+//! `handle_*`, and what it wants done comes out of `poll_*`. [`Handle`] runs one over TCP or TLS.
 //!
 //! Its memory does not depend on how the peer behaves. UPDATEs are encoded only when the connection has taken the
 //! earlier ones, and until then a later change to a route replaces the one that waits.

@@ -56,6 +56,9 @@ pub enum Error {
     /// TCP failed.
     #[error("{0}")]
     Transport(String),
+    /// A certificate or a TLS handshake was refused, by us or by the peer.
+    #[error("TLS: {0}")]
+    Tls(String),
     /// An UPDATE could not be taken, or sent, as it was. The session goes on.
     #[error("{0}")]
     Update(String),
@@ -72,7 +75,7 @@ impl Error {
             Self::Sent { notification: Notification { code, .. }, .. } | Self::Received(code) => {
                 *code == ErrorCode::COLLISION
             }
-            Self::Transport(_) | Self::Update(_) => false,
+            Self::Transport(_) | Self::Tls(_) | Self::Update(_) => false,
         }
     }
 }

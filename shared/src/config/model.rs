@@ -1,12 +1,14 @@
 //! A config that has passed every check: defaults are filled in, names are resolved and key files are read.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::auth::Auth;
+use crate::auth::{Auth, Secret};
 use crate::id::{MacAddr, NodeId, RouteTarget, Vni};
 use crate::state::{EdgeKey, Locator};
 use crate::units::RateLimit;
@@ -237,15 +239,67 @@ pub struct Bgp {
     /// `restart-time`: how long after a start the agent waits for its peers before it sweeps what the forwarder
     /// learned earlier. Defaults to 60 s.
     pub restart_time: Duration,
+    /// `[bgp.tls]`. It is there if any peer has a name.
+    pub tls: Option<Tls>,
     /// `[[bgp.peer]]`.
     pub peers: Vec<Peer>,
+}
+
+/// `[bgp.tls]`: PEM files, which only the agent reads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tls {
+    /// `ca`: the authorities that are trusted. At least one file.
+    pub ca: Vec<PathBuf>,
+    /// `certificate`: this node's, and then any intermediates.
+    pub certificate: PathBuf,
+    /// `key`.
+    pub key: PathBuf,
+    /// `crl`.
+    pub crl: Vec<PathBuf>,
+}
+
+/// What a peer is known by.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Identity {
+    /// The address that it connects from.
+    Address(IpAddr),
+    /// A DNS name in its certificate, in lower case. Such a peer speaks TLS, from any address.
+    Name(Arc<str>),
+}
+
+impl Identity {
+    /// Checks a certificate name. It can never be taken for an address.
+    pub fn name(text: &str) -> Result<Self, &'static str> {
+        let is_label = |label: &str| {
+            let plain = label.bytes().all(|c| c.is_ascii_alphanumeric() || matches!(c, b'-' | b'_'));
+            plain && (1..=63).contains(&label.len()) && !label.starts_with('-') && !label.ends_with('-')
+        };
+        let numeric = text.rsplit('.').next().is_some_and(|last| last.bytes().all(|c| c.is_ascii_digit()));
+        if text.len() > 253 || numeric || !text.split('.').all(is_label) {
+            return Err("not a DNS name (write it like \"edge1\" or \"edge1.example.net\")");
+        }
+        Ok(Self::Name(text.to_ascii_lowercase().into()))
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
 }
 
 /// `[[bgp.peer]]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Peer {
-    /// `address`. Unique.
-    pub address: IpAddr,
+    /// `name`, or else `address`. Unique.
+    pub identity: Identity,
+    /// `address`, which is dialled. Only a passive peer with a name can lack one.
+    pub address: Option<IpAddr>,
+    /// `password` or `password-file`, for TCP MD5: 1 to 80 octets. A peer with a name has none.
+    pub password: Option<Secret>,
     /// `asn`.
     pub asn: u32,
     /// `passive`: never connect, only accept. It needs `listen`.

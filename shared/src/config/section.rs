@@ -16,7 +16,7 @@ pub struct Schema {
     pub form: &'static str,
     /// Every key that it may have.
     pub keys: &'static [&'static str],
-    /// The key whose value tells a list's entries apart.
+    /// The key whose value tells a list's entries apart, if they have no `name`.
     pub named_by: Option<&'static str>,
 }
 
@@ -113,7 +113,9 @@ impl<'a> Section<'a> {
         let Some(table) = item.get_ref().as_table() else {
             return Err(self.problem_at(at, format!("{key} must be a table (write {})", schema.form)));
         };
-        let name = schema.named_by.and_then(|key| table.get(key)?.get_ref().as_str()).filter(|name| is_plain(name));
+        let own_name = table.get("name").filter(|_| schema.keys.contains(&"name"));
+        let name = schema.named_by.and_then(|key| own_name.or(table.get(key))?.get_ref().as_str());
+        let name = name.filter(|name| is_plain(name));
         let prefix = match name {
             Some(name) => format!("{}{key} {name}: ", self.prefix),
             None => format!("{}{key}: ", self.prefix),

@@ -1,9 +1,10 @@
-//! What a config may say, but probably should not. Each kind is reported once, with its first case and a count.
+//! What a config may say, but probably should not. Each kind is reported once, with its first case and a count,
+//! except that every unprotected session is named.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
-use super::model::{Config, Edge};
+use super::model::{Config, Edge, Identity};
 use crate::auth::{Auth, Keys};
 use crate::id::{NodeId, Vni};
 
@@ -95,6 +96,12 @@ impl Config {
         if bgp.peers.is_empty() {
             warnings.0.push("bgp: there is no peer, so nothing is learned (add a [[bgp.peer]])".into());
         }
+        for peer in &bgp.peers {
+            if let (Identity::Address(address), None) = (&peer.identity, &peer.password) {
+                let cause = "its session has neither TLS nor TCP MD5 (give it a name and [bgp.tls], or a password)";
+                warnings.0.push(format!("peer {address}: {cause}"));
+            }
+        }
         let keyless = self.tenants.iter().filter(|tenant| tenant.route_target.is_some() && tenant.auth.is_none());
         let cause = "it has no auth, so edges that are learned for it have no key (add auth to the tenant)";
         warnings.add(self, keyless.map(|tenant| Thing::Tenant(tenant.vni)), cause);
@@ -108,7 +115,7 @@ impl Config {
         }
         let stray = bgp.peers.iter().filter(|peer| peer.route_targets.iter().flatten().any(|t| !used.contains(t)));
         let cause = "one of its route-targets is neither a tenant's nor the backbone's (check the list)";
-        warnings.add(self, stray.map(|peer| Thing::Peer(peer.address)), cause);
+        warnings.add(self, stray.map(|peer| Thing::Peer(&peer.identity)), cause);
     }
 }
 
@@ -124,7 +131,7 @@ enum Thing<'a> {
     Tenant(Vni),
     Edge(&'a Edge),
     Gateway(NodeId),
-    Peer(IpAddr),
+    Peer(&'a Identity),
 }
 
 impl Thing<'_> {
@@ -143,7 +150,7 @@ impl Thing<'_> {
             Self::Tenant(_) => format!("tenant {tenant}"),
             Self::Edge(edge) => format!("edge {} of {tenant}", edge.key.id),
             Self::Gateway(id) => format!("gateway {id}"),
-            Self::Peer(address) => format!("peer {address}"),
+            Self::Peer(identity) => format!("peer {identity}"),
         }
     }
 }

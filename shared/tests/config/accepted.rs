@@ -99,7 +99,9 @@ fn tenants_edges_and_the_backbone() {
 #[test]
 fn peers_inherit_timers() {
     let first = Peer {
-        address: read("127.0.0.2"),
+        identity: Identity::Address(read("127.0.0.2")),
+        address: Some(read("127.0.0.2")),
+        password: Some(Secret::new(b"open sesame")),
         asn: 65002,
         passive: true,
         port: 1179,
@@ -110,7 +112,9 @@ fn peers_inherit_timers() {
         route_targets: Some(vec![read("65000:7"), read("65000:1")]),
     };
     let second = Peer {
-        address: read("2001:db8::100"),
+        identity: Identity::Address(read("2001:db8::100")),
+        address: Some(read("2001:db8::100")),
+        password: Some(Secret::new(b"barley")),
         asn: 65003,
         passive: false,
         port: 179,
@@ -127,6 +131,7 @@ fn peers_inherit_timers() {
         metrics: Some(read("127.0.0.1:9642")),
         backbone_route_target: Some(read("65000:1")),
         restart_time: Duration::from_secs(120),
+        tls: None,
         peers: vec![first, second],
     };
     assert_eq!(parse(FULL).unwrap().bgp, Some(bgp));

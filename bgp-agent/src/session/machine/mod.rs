@@ -91,7 +91,7 @@ impl Session {
         }
         let open = |s: &Settings| (s.asn, s.router_id, s.peer.asn, s.peer.hold_time);
         let socket = |s: &Settings| (s.peer.address, s.peer.port, s.peer.local_address);
-        if open(&old) != open(&self.settings) {
+        if open(&old) != open(&self.settings) || old.peer.password != self.settings.peer.password {
             self.reset(ErrorCode::CONFIGURATION_CHANGE, now);
         } else if socket(&old) != socket(&self.settings) {
             self.close(Direction::Outbound, ErrorCode::CONFIGURATION_CHANGE.into(), now);

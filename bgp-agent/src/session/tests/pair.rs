@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use stitch_shared::config::{NlriForm, Peer};
+use stitch_shared::config::{Identity, NlriForm, Peer};
 
 use crate::session::{Action, Direction, Event, Session, Settings};
 
 /// The settings of side 0 or 1 of an internal session in which both connect.
 pub fn settings(side: u8) -> Settings {
     let peer = Peer {
-        address: [127, 0, 0, 2 - side].into(),
+        identity: Identity::Address([127, 0, 0, 2 - side].into()),
+        address: Some([127, 0, 0, 2 - side].into()),
+        password: None,
         asn: 65000,
         passive: false,
         port: 179,

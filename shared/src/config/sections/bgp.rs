@@ -1,11 +1,12 @@
 //! `[bgp]` and `[[bgp.peer]]`.
 
-use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
 use toml::de::DeValue;
 
+use super::transport::{self, Roster};
 use crate::config::error::{Problem, quote};
 use crate::config::model::{Bgp, Config, NlriForm, Peer};
 use crate::config::section::{Schema, Section};
@@ -23,6 +24,7 @@ pub const BGP: Schema = Schema {
         "restart-time",
         "hold-time",
         "connect-retry",
+        "tls",
         "peer",
     ],
     named_by: None,
@@ -31,7 +33,10 @@ pub const BGP: Schema = Schema {
 pub const PEER: Schema = Schema {
     form: "[[bgp.peer]]",
     keys: &[
+        "name",
         "address",
+        "password",
+        "password-file",
         "asn",
         "passive",
         "port",
@@ -66,7 +71,7 @@ impl Timers {
     }
 }
 
-pub fn bgp(root: &Section, config: &Config) -> Result<Option<Bgp>, Problem> {
+pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<Bgp>, Problem> {
     let Some(bgp) = root.table("bgp", &BGP)? else { return Ok(None) };
     let asn = bgp.required("asn", "65000", asn)?;
     let router_id = match (bgp.optional("router-id", router_id)?, config.node.id) {
@@ -99,12 +104,10 @@ pub fn bgp(root: &Section, config: &Config) -> Result<Option<Bgp>, Problem> {
     }
 
     let timers = Timers::DEFAULT.overridden_by(&bgp)?;
-    let mut addresses = HashSet::new();
+    let (tls, mut roster) = (transport::tls(&bgp, directory)?, Roster::default());
     let peers = bgp.entries("peer", &PEER, usize::MAX, |section| {
-        let peer = peer(section, timers)?;
-        if !addresses.insert(peer.address) {
-            return Err(section.problem("address", "is taken by an earlier peer (keep one entry)"));
-        }
+        let peer = peer(section, timers, directory)?;
+        roster.enrol(section, &peer, tls.as_ref())?;
         if peer.passive && listen.is_none() {
             return Err(
                 section.problem("passive", "needs a socket to accept on (add listen = \"0.0.0.0:179\" to [bgp])")
@@ -113,20 +116,22 @@ pub fn bgp(root: &Section, config: &Config) -> Result<Option<Bgp>, Problem> {
         Ok(peer)
     })?;
     let restart_time = bgp.optional("restart-time", duration(Duration::ZERO))?.unwrap_or(Duration::from_secs(60));
-    Ok(Some(Bgp { asn, router_id, listen, metrics, backbone_route_target, restart_time, peers }))
+    Ok(Some(Bgp { asn, router_id, listen, metrics, backbone_route_target, restart_time, tls, peers }))
 }
 
-fn peer(peer: &Section, timers: Timers) -> Result<Peer, Problem> {
-    let address = peer.required("address", "\"192.0.2.100\"", value::host_address)?;
+fn peer(peer: &Section, timers: Timers, directory: &Path) -> Result<Peer, Problem> {
+    let (identity, address) = transport::identity(peer)?;
     let local_address = peer.optional("local-address", value::host_address)?;
-    if local_address.is_some_and(|local| local.is_ipv4() != address.is_ipv4()) {
+    if local_address.zip(address).is_some_and(|(local, address)| local.is_ipv4() != address.is_ipv4()) {
         return Err(peer.problem("local-address", "is not of the peer's IP version (use one that is)"));
     }
     let Timers { hold_time, connect_retry } = timers.overridden_by(peer)?;
     Ok(Peer {
+        identity,
         address,
+        password: transport::password(peer, directory)?,
         asn: peer.required("asn", "65000", asn)?,
-        passive: peer.optional("passive", value::boolean)?.unwrap_or(false),
+        passive: peer.optional("passive", value::boolean)?.unwrap_or(address.is_none()),
         port: peer.optional("port", number(1..=u16::MAX))?.unwrap_or(179),
         local_address,
         hold_time,

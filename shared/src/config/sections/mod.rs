@@ -9,6 +9,7 @@ mod node;
 mod port;
 mod route;
 mod tenant;
+mod transport;
 
 use std::path::Path;
 
@@ -25,7 +26,7 @@ const ROOT: Schema = Schema {
 };
 
 /// Where to look for the home of a key that is out of place.
-pub const SCHEMAS: [&Schema; 13] = [
+pub const SCHEMAS: [&Schema; 14] = [
     &node::NODE,
     &node::FORWARDER,
     &auth::AUTH,
@@ -39,6 +40,7 @@ pub const SCHEMAS: [&Schema; 13] = [
     &backbone::LINK,
     &bgp::BGP,
     &bgp::PEER,
+    &transport::TLS,
 ];
 
 /// Reads a whole file, whose paths are relative to `directory`.
@@ -60,7 +62,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     config.neighbors = route::neighbors(&root, &config.ports)?;
     config.gateways = backbone::gateways(&root, &config, directory)?;
     config.links = backbone::links(&root, &config)?;
-    config.bgp = bgp::bgp(&root, &config)?;
+    config.bgp = bgp::bgp(&root, &config, directory)?;
     config.edges = edge::edges(&root, &config, directory)?;
     Ok(config)
 }
@@ -74,7 +76,7 @@ mod tests {
     #[test]
     fn the_manual_has_a_row_for_every_key() {
         let first_cells: String = MANUAL.lines().filter_map(|line| line.strip_prefix('|')?.split('|').next()).collect();
-        for key in SCHEMAS.iter().flat_map(|schema| schema.keys).filter(|&&key| key != "peer") {
+        for key in SCHEMAS.iter().flat_map(|schema| schema.keys).filter(|&&key| key != "peer" && key != "tls") {
             assert!(first_cells.contains(&format!("`{key}`")), "docs/config.md lacks {key}");
         }
     }
