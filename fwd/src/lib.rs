@@ -43,6 +43,11 @@ pub const SECOND: Nanos = 1_000_000_000;
 fn load_config(path: &Path) -> anyhow::Result<Config> {
     let config = Config::load(path)?;
     anyhow::ensure!(
+        config.node.role != stitch_shared::config::Role::Reflector,
+        "{}: a reflector forwards nothing (run only stitch-bgp with this file)",
+        path.display()
+    );
+    anyhow::ensure!(
         !config.ports.is_empty(),
         "{}: the forwarder needs a port (add a [[port]] section)",
         path.display()

@@ -48,7 +48,7 @@ impl Peer {
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
 
         let mut peer = Self(socket.into());
-        peer.send(&encode(&Message::Open(Open::new(ASN, Ipv4Addr::new(10, 9, 9, 9), 0, &Family::SUPPORTED))));
+        peer.send(&encode(&Message::Open(Open::new(ASN, Ipv4Addr::new(10, 9, 9, 9), 0, &Family::SDWAN))));
         peer.send(&encode(&Message::Keepalive));
         loop {
             match peer.receive() {
@@ -76,7 +76,7 @@ impl Peer {
 
     /// Says that all routes have been sent.
     pub fn end_of_rib(&mut self) {
-        Family::SUPPORTED.into_iter().for_each(|family| self.send(&encode(&Message::EndOfRib(family))));
+        Family::SDWAN.into_iter().for_each(|family| self.send(&encode(&Message::EndOfRib(family))));
     }
 
     /// The agent's next message.

@@ -13,9 +13,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use super::originate::{Routes, own_routes};
+use super::gateway::Adverts;
 use super::{Agent, Peer};
-use crate::resolve::Policy;
 use crate::rib::PeerId;
 use crate::session::{Handle, Settings};
 use crate::transport::Listener;
@@ -26,7 +25,7 @@ pub struct Setup {
     pub config: Config,
     pub bgp: Bgp,
     pub warnings: Vec<String>,
-    pub(super) own_routes: Routes,
+    pub(super) adverts: Adverts,
 }
 
 impl Setup {
@@ -35,8 +34,8 @@ impl Setup {
         let file = path.display();
         let missing = || anyhow!("{file}: there is no [bgp] section (add one, with at least asn = 65000)");
         let bgp = config.bgp.clone().ok_or_else(missing)?;
-        let own_routes = own_routes(&config, &bgp).with_context(|| file.to_string())?;
-        Ok(Self { warnings: config.warnings(), config, bgp, own_routes })
+        let adverts = Adverts::new(&config, &bgp).with_context(|| file.to_string())?;
+        Ok(Self { warnings: config.warnings(), config, bgp, adverts })
     }
 }
 
@@ -84,6 +83,11 @@ impl Agent {
             "{}: run-dir cannot change while the agent runs (change it back, or restart)",
             self.path.display()
         );
+        ensure!(
+            setup.config.node.role == self.setup.config.node.role,
+            "{}: role cannot change while the agent runs (change it back, or restart)",
+            self.path.display()
+        );
         self.sockets.bind(&setup.bgp)?;
         self.apply(Arc::new(setup));
         Ok(())
@@ -97,43 +101,40 @@ impl Agent {
         for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.identity)).collect::<Vec<_>>() {
             info!("peer {}: removed", peer.identity);
             self.peer_ids.remove(&peer.identity);
-            self.withdraw_peer(id);
+            self.role.remove_peer(id);
             drop(peer.session.stop(ErrorCode::DECONFIGURED));
         }
         let peers: Vec<_> =
-            setup.bgp.peers.iter().map(|peer| (self.configure_peer(peer, &old.own_routes), peer)).collect();
-
-        self.resolver.reconfigure(&self.rib, Policy::new(&setup.config, peers));
-        self.settle();
+            setup.bgp.peers.iter().map(|peer| (self.configure_peer(peer, &old.adverts), peer)).collect();
+        self.role.configure(&setup, peers);
     }
 
-    fn configure_peer(&mut self, peer: &config::Peer, advertised: &Routes) -> PeerId {
-        let Setup { bgp, own_routes, .. } = &*self.setup;
-        let settings = Settings { asn: bgp.asn, router_id: bgp.router_id, peer: peer.clone() };
+    fn configure_peer(&mut self, peer: &config::Peer, earlier: &Adverts) -> PeerId {
+        let (&Bgp { asn, router_id, cluster_id, restart_time, .. }, now) = (&self.setup.bgp, Instant::now());
+        let families = self.role.families();
+        let settings = Settings { asn, router_id, cluster_id, families, restart_time, peer: peer.clone() };
+        let prefix_limit = peer.prefix_limit as usize;
         let Some(&id) = self.peer_ids.get(&peer.identity) else {
             let id = PeerId(self.next_peer_id);
             self.next_peer_id += 1;
-            let session = Handle::spawn(settings, id, self.events.clone());
-            self.peers.insert(
-                id,
-                Peer { identity: peer.identity.clone(), session, rejected: BTreeMap::new(), last_warning: None },
-            );
-            self.peer_ids.insert(peer.identity.clone(), id);
+            let (identity, session) = (peer.identity.clone(), Handle::spawn(settings, id, self.events.clone()));
+            session.with(|session| session.set_restarting(!self.role.is_converged()));
+            self.peer_ids.insert(identity.clone(), id);
+            let (negotiated, rejected, last_warning) = (None, BTreeMap::new(), None);
+            self.peers
+                .insert(id, Peer { identity, session, negotiated, sessions: 0, prefix_limit, rejected, last_warning });
             return id;
         };
 
         self.peers[&id].session.with(|session| {
-            let new_form = session.settings().peer.nlri != peer.nlri;
-            session.reconfigure(settings, Instant::now());
-            for nlri in advertised.keys().filter(|nlri| !own_routes.contains_key(nlri)) {
-                session.advertise(*nlri, None);
-            }
-            for (nlri, attributes) in own_routes {
-                if new_form || advertised.get(nlri) != Some(attributes) {
-                    session.advertise(*nlri, Some(Arc::clone(attributes)));
-                }
+            let earlier_peer = session.settings().peer.clone();
+            session.reconfigure(settings, now);
+            if self.role.gateway().is_some() {
+                self.setup.adverts.amend(session, earlier, &earlier_peer);
             }
         });
+        self.peers.entry(id).and_modify(|peer| peer.prefix_limit = prefix_limit);
+        self.enforce_limits(id, now);
         id
     }
 }

@@ -1,52 +1,51 @@
 //! The running agent. One task owns the RIB and the forwarding state, and everything else reaches it as a message.
 //!
-//! That task never waits for a peer, a forwarder or a client.
+//! That task never waits for a peer, a forwarder or a client, and it does long jobs a slice at a time.
 
 mod configure;
 mod connections;
-mod convergence;
+mod events;
+mod gateway;
 mod metrics;
-mod originate;
 pub mod report;
-mod routes;
+mod retention;
+mod role;
 mod show;
 mod throttle;
 
 use std::collections::{BTreeMap, HashMap};
-use std::future::pending;
+use std::future::{pending, ready};
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 pub use configure::Setup;
 use configure::Sockets;
-use convergence::Convergence;
-use report::Request;
+use gateway::Gateway;
+use report::{Clear, Request};
+use retention::Retention;
+use role::Role;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use stitch_shared::config::Identity;
 use stitch_shared::control::{self, Call, Program};
-use stitch_shared::state::{Edge, Key};
 use throttle::Throttle;
 use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
-use tokio::time::{sleep_until, timeout};
+use tokio::task::yield_now;
+use tokio::time::sleep_until;
 use tracing::{error, info, warn};
 
-use crate::feed::Feed;
-use crate::resolve::{Policy, Resolver};
-use crate::rib::{PeerId, Rib};
-use crate::session::{self, Event};
+use crate::rib::PeerId;
+use crate::session::{self, Event, Negotiated};
 use crate::transport::Listener;
 use crate::wire::ErrorCode;
 
 /// Events that may wait for the main task. Beyond that, sessions stop reading.
 const EVENT_QUEUE: usize = 256;
-/// How long a running forwarder has to say what it has learned.
-const INHERIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Agent {
     path: PathBuf,
@@ -59,13 +58,8 @@ struct Agent {
     next_peer_id: u32,
     events: mpsc::Sender<(PeerId, Event)>,
 
-    rib: Rib,
-    resolver: Resolver,
-    feed: Feed,
-    /// Gone once the sweep has been sent.
-    convergence: Option<Convergence>,
-    /// What a forwarder has said of the present state of a key.
-    objections: HashMap<Key, String>,
+    role: Role,
+    retention: Retention,
 
     counters: Counters,
     session_log: Throttle,
@@ -76,6 +70,11 @@ struct Agent {
 struct Peer {
     identity: Identity,
     session: session::Handle,
+    /// Present while its routes are being taken.
+    negotiated: Option<Negotiated>,
+    /// How often it has come up, as far as this task has heard.
+    sessions: u64,
+    prefix_limit: usize,
     /// By the label of the reason.
     rejected: BTreeMap<&'static str, u64>,
     /// So that the same failure is not logged on every retry.
@@ -85,10 +84,6 @@ struct Peer {
 #[derive(Default)]
 struct Counters {
     unknown_connections: u64,
-    /// By the label of the reason.
-    refused_claims: BTreeMap<&'static str, u64>,
-    overflows: u64,
-    objections: u64,
     reloads: u64,
     failed_reloads: u64,
 }
@@ -105,12 +100,17 @@ pub async fn run(path: &Path) -> Result<()> {
     let mut agent = Agent::start(path, setup, sender).await?;
 
     loop {
-        let sweep_at = agent.sweep_at();
+        let busy = agent.work();
+        if busy {
+            yield_now().await;
+        }
+        let timeout = agent.next_timeout();
         tokio::select! {
-            Some((peer, event)) = events.recv() => agent.handle_event(peer, event),
+            () = ready(()), if busy => {}
+            Some(event) = events.recv() => agent.handle_events(event, &mut events),
             accepted = accept(agent.sockets.listener.as_mut()) => agent.handle_connection(accepted),
-            arrival = agent.feed.next() => agent.handle_arrival(arrival),
-            () = until(sweep_at) => agent.sweep(),
+            arrival = agent.role.next_arrival() => agent.role.handle_arrival(arrival),
+            () = until(timeout) => agent.handle_timeout(Instant::now()),
             Some(call) = calls.recv() => agent.handle_call(call).await,
             Some(scrape) = recv(agent.sockets.metrics.as_mut().map(|(_, scrapes)| scrapes)) => {
                 // A scraper that has left needs no answer.
@@ -124,9 +124,11 @@ pub async fn run(path: &Path) -> Result<()> {
 
     // Nobody hears the sessions go down, so the forwarder keeps all that it has.
     drop(events);
-    info!("stopping; the forwarder keeps what it has learned");
+    info!("stopping{}", if agent.role.gateway().is_some() { "; the forwarder keeps what it has learned" } else { "" });
     let peers = std::mem::take(&mut agent.peers).into_values();
-    for task in peers.map(|peer| peer.session.stop(ErrorCode::SHUTDOWN)).collect::<Vec<_>>() {
+    for task in
+        peers.map(|peer| peer.session.stop(ErrorCode::SHUTDOWN.saying("stitch-bgp is stopping"))).collect::<Vec<_>>()
+    {
         task.await?;
     }
     Ok(())
@@ -134,10 +136,10 @@ pub async fn run(path: &Path) -> Result<()> {
 
 impl Agent {
     async fn start(path: &Path, setup: Setup, events: mpsc::Sender<(PeerId, Event)>) -> Result<Self> {
-        let run_dir = &setup.config.node.run_dir;
+        raise_descriptor_limit();
         let mut sockets = Sockets::default();
         sockets.bind(&setup.bgp)?;
-        let inherited = inherit(run_dir).await;
+        let role = Role::start(&setup).await?;
         let started = Instant::now();
         let mut agent = Self {
             path: path.into(),
@@ -147,11 +149,8 @@ impl Agent {
             peer_ids: HashMap::new(),
             next_peer_id: 0,
             events,
-            rib: Rib::default(),
-            resolver: Resolver::new(Policy::new(&setup.config, []), inherited),
-            feed: Feed::listen(run_dir)?,
-            convergence: Some(Convergence::new(started)),
-            objections: HashMap::new(),
+            role,
+            retention: Retention::default(),
             counters: Counters::default(),
             session_log: Throttle::default(),
             route_log: Throttle::default(),
@@ -167,11 +166,41 @@ impl Agent {
         match request {
             Request::Status => reply.send(Ok(self.show_status())),
             Request::Peers => reply.send(Ok(self.show_peers())),
-            Request::Edges => reply.send(Ok(self.show_edges())),
-            Request::Gateways => reply.send(Ok(self.show_gateways())),
-            Request::Routes => reply.send(Ok(self.show_routes())),
+            Request::Edges => reply.send(self.gateway().map(|gateway| gateway.show_edges(&self.setup))),
+            Request::Gateways => reply.send(self.gateway().map(Gateway::show_gateways)),
+            Request::Routes(filter) => reply.send(self.show_routes(&filter, false)),
+            Request::Rejected(filter) => reply.send(self.show_routes(&filter, true)),
+            Request::Clear(clear) => reply.send(self.clear(&clear)),
             Request::Reload => reply.send(self.reload().await),
         }
+    }
+
+    fn gateway(&self) -> Result<&Gateway, String> {
+        self.role.gateway().ok_or_else(|| "a reflector has routes, but no edges or gateways (use `show routes`)".into())
+    }
+
+    fn find_peer(&self, text: &str) -> Result<PeerId, String> {
+        let identity = text.parse().map(Identity::Address).or_else(|_| Identity::name(text));
+        let id = identity.ok().and_then(|identity| self.peer_ids.get(&identity));
+        id.copied().ok_or_else(|| format!("there is no peer {text:?} (`show peers` lists them)"))
+    }
+
+    fn clear(&mut self, clear: &Clear) -> Result<(), String> {
+        let (id, now) = (self.find_peer(&clear.peer)?, Instant::now());
+        let peer = &self.peers[&id];
+        if !clear.soft {
+            let why = clear.message.as_ref().map_or(ErrorCode::RESET.into(), |text| ErrorCode::RESET.saying(text));
+            peer.session.with(|session| {
+                session.reset(why, now);
+                session.resume(now);
+            });
+            return Ok(());
+        }
+        let Some(negotiated) = peer.negotiated.clone().filter(|_| peer.session.with(|it| it.request_refresh())) else {
+            return Err(format!("peer {} is not established with route refresh (leave out --soft)", peer.identity));
+        };
+        negotiated.families.into_iter().for_each(|family| self.hand_to_role(id, Event::Refresh(family), now));
+        Ok(())
     }
 
     /// Returns the new config's warnings, or why it was rejected.
@@ -189,27 +218,14 @@ impl Agent {
             }
         }
     }
-
-    fn sweep_at(&self) -> Option<Instant> {
-        Some(self.convergence.as_ref()?.complete_at(self.peers.keys().copied(), self.setup.bgp.restart_time))
-    }
 }
 
-/// The edges that a running forwarder has learned.
-async fn inherit(run_dir: &Path) -> Vec<Edge> {
-    let run_dir = run_dir.to_owned();
-    let call = spawn_blocking(|| control::call::<_, Vec<Edge>>(run_dir, Program::Forwarder, "learned"));
-    let cause = match timeout(INHERIT_TIMEOUT, call).await {
-        Ok(Ok(Ok(edges))) => {
-            info!("the forwarder has {} learned edges, which keep their addresses until the sweep", edges.len());
-            return edges;
-        }
-        Ok(Ok(Err(control::Error::NotRunning { .. }))) => return Vec::new(),
-        Ok(Ok(Err(error))) => error.to_string(),
-        Ok(Err(_)) | Err(_) => "it did not answer".into(),
-    };
-    warn!("cannot ask the forwarder for its edges, so addresses go to whoever claims them first: {cause}");
-    Vec::new()
+/// Each session takes a descriptor, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        warn!("cannot raise the limit on open files, which bounds the number of sessions: {error}");
+    }
 }
 
 async fn accept(listener: Option<&mut Listener>) -> io::Result<(TcpStream, SocketAddr)> {

@@ -1,7 +1,9 @@
 //! What the control socket is asked, and what it answers. The answers are also the output of `show --json`.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use stitch_shared::id::{NodeId, RouteTarget, Vni};
@@ -9,19 +11,57 @@ use stitch_shared::state::{Link, Locator};
 
 use crate::session::{Counters, State};
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Status,
     Peers,
     Edges,
     Gateways,
-    Routes,
+    Routes(Filter),
+    Rejected(Filter),
+    Clear(Clear),
     Reload,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize, clap::Args)]
+#[command(next_help_heading = "Filters for routes and rejected")]
+pub struct Filter {
+    /// ipv4-sdwan, ipv6-sdwan, ipv4-vpn, ipv6-vpn, ipv4-unicast, ipv6-unicast or rt-constraint
+    #[arg(long)]
+    pub family: Option<String>,
+    /// Those that came from this peer
+    #[arg(long)]
+    pub peer: Option<String>,
+    /// Those that a reflector has sent to this peer
+    #[arg(long, value_name = "PEER")]
+    pub to: Option<String>,
+    /// Those with this Route Target
+    #[arg(long)]
+    pub target: Option<RouteTarget>,
+    /// Those that describe this node, or have it as their next hop
+    #[arg(long)]
+    pub node: Option<NodeId>,
+    /// Those within this prefix
+    #[arg(long)]
+    pub prefix: Option<IpNet>,
+}
+
+#[derive(Serialize, Deserialize, clap::Args)]
+pub struct Clear {
+    /// The peer's name or address
+    pub peer: String,
+    /// Keep the session, and have both sides send their routes again
+    #[arg(long)]
+    pub soft: bool,
+    /// Tell the peer's operator why, in up to 255 octets
+    #[arg(long, value_name = "TEXT", conflicts_with = "soft")]
+    pub message: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
+    pub role: String,
     pub id: NodeId,
     pub asn: u32,
     pub router_id: Ipv4Addr,
@@ -29,14 +69,15 @@ pub struct Status {
     /// The addresses as bound, so never with port 0.
     pub listen: Option<SocketAddr>,
     pub metrics: Option<SocketAddr>,
-    /// The sweep has been sent.
+    /// The peers have been heard out since the start, so a gateway has sent its sweep.
     pub converged: bool,
     pub peers: usize,
     pub established: usize,
     pub routes: usize,
-    pub edges: usize,
-    pub gateways: usize,
-    pub forwarders: usize,
+    /// A reflector has none of these three.
+    pub edges: Option<usize>,
+    pub gateways: Option<usize>,
+    pub forwarders: Option<usize>,
     pub unknown_connections: u64,
 }
 
@@ -57,8 +98,20 @@ pub struct Peer {
     pub families: Vec<String>,
     pub routes: usize,
     pub routes_rejected: u64,
+    pub routes_by_family: BTreeMap<String, FamilyRoutes>,
+    pub graceful_restart: bool,
     pub last_error: Option<String>,
     pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FamilyRoutes {
+    /// All that are held from the peer, stale and rejected ones included.
+    pub received: usize,
+    pub stale: usize,
+    /// Only a reflector counts these two.
+    pub rejected: Option<usize>,
+    pub advertised: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,13 +146,27 @@ pub struct Refusal {
 #[derive(Serialize, Deserialize)]
 pub struct Route<Attributes = Box<RawValue>> {
     pub family: String,
-    pub node: NodeId,
-    pub port: u32,
-    pub color: u32,
-    pub topology: u8,
+    /// The key as text. The fields that follow are its parts, each in the families that have it.
+    pub nlri: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<NodeId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub color: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub topology: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<IpNet>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rd: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<u32>,
     pub peer: String,
     pub route_targets: Vec<RouteTarget>,
     pub status: RouteStatus,
+    /// It is kept from an earlier session, while the peer restarts.
+    pub stale: bool,
     /// Why it is rejected.
     pub reason: Option<String>,
     pub attributes: Attributes,

@@ -1,33 +1,51 @@
 //! The answers to `show`. For the large ones the main task only copies pointers; the rest happens on another thread.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
-use stitch_shared::state::{Change, Key};
 
-use super::Agent;
-use super::report::{self, RouteStatus};
-use crate::resolve::Learned;
+use super::report::{self, Filter, RouteStatus};
+use super::{Agent, Role};
+use crate::reflect::{self, Listing};
+use crate::resolve;
+use crate::rib::{Path, PeerId, Rib};
 use crate::session::State;
-use crate::wire::{Attributes, Nlri};
+use crate::wire::{Attributes, Family, Nlri};
+
+/// A path, as the main task hands it over.
+struct Entry {
+    nlri: Nlri,
+    path: Path,
+    stale: bool,
+    verdict: Result<bool, Rejection>,
+}
+
+#[derive(Clone, Copy, thiserror::Error, Debug)]
+#[error(transparent)]
+enum Rejection {
+    Gateway(#[from] resolve::Rejection),
+    Reflector(#[from] reflect::Rejection),
+}
 
 impl Agent {
     pub(super) fn show_status(&self) -> report::Status {
+        let gateway = self.role.gateway();
         report::Status {
+            role: if gateway.is_some() { "gateway" } else { "reflector" }.into(),
             id: self.setup.config.node.id,
             asn: self.setup.bgp.asn,
             router_id: self.setup.bgp.router_id,
             uptime_seconds: self.started.elapsed().as_secs(),
             listen: self.sockets.listening_on(),
             metrics: self.sockets.metrics.as_ref().map(|(server, _)| server.address()),
-            converged: self.convergence.is_none(),
+            converged: self.role.is_converged(),
             peers: self.peers.len(),
             established: self.peers.values().filter(|peer| peer.session.status().state == State::Established).count(),
-            routes: self.peers.keys().map(|&id| self.rib.routes_from(id)).sum(),
-            edges: self.resolver.edges(),
-            gateways: self.resolver.gateways(),
-            forwarders: self.feed.load().clients,
+            routes: self.peers.keys().map(|&id| self.role.routes_from(id)).sum(),
+            edges: gateway.map(|gateway| gateway.resolver.edges()),
+            gateways: gateway.map(|gateway| gateway.resolver.gateways()),
+            forwarders: gateway.map(|gateway| gateway.feed.load().clients),
             unknown_connections: self.counters.unknown_connections,
         }
     }
@@ -51,7 +69,9 @@ impl Agent {
                     .flat_map(|negotiated| &negotiated.families)
                     .map(ToString::to_string)
                     .collect(),
-                routes: self.rib.routes_from(id),
+                routes: self.role.routes_from(id),
+                routes_by_family: self.routes_by_family(id),
+                graceful_restart: negotiated.is_some_and(|negotiated| negotiated.restart.is_some()),
                 routes_rejected: self.peers[&id].rejected.values().sum(),
                 last_error: status.last_error.map(|error| error.to_string()),
                 counters: status.counters,
@@ -60,87 +80,106 @@ impl Agent {
         self.setup.bgp.peers.iter().map(show).collect()
     }
 
-    pub(super) fn show_edges(&self) -> impl Serialize + Send + use<> {
-        let (setup, objections) = (Arc::clone(&self.setup), self.objections.clone());
-        let learned: Vec<_> = self.resolver.learned().values().cloned().collect();
-        Deferred(move || {
-            let names: HashMap<_, _> = setup.config.tenants.iter().map(|tenant| (tenant.vni, &tenant.name)).collect();
-            let located = setup.config.edges.iter().filter(|edge| edge.locator.is_some() || !edge.gateways.is_empty());
-            let located: HashSet<_> = located.map(|edge| edge.key).collect();
-            let show = |learned: &Arc<Learned>| {
-                let Change::Edge(edge) = &learned.state else { return None };
-                Some(report::Edge {
-                    tenant: names.get(&edge.key.tenant)?.to_string(),
-                    vni: edge.key.tenant,
-                    id: edge.key.id,
-                    locators: edge.locators.clone(),
-                    gateways: edge.gateways.clone(),
-                    located_by_config: located.contains(&edge.key),
-                    refused: refusals(learned),
-                    forwarder_refused: objections.get(&Key::Edge(edge.key)).cloned(),
-                })
+    /// A peer's routes, in each family that is negotiated or still has some.
+    pub(super) fn routes_by_family(&self, id: PeerId) -> BTreeMap<String, report::FamilyRoutes> {
+        let count = |family: &Family| {
+            let sum = |of: fn(&Rib, PeerId) -> &_| self.role.ribs().map(|rib| rib.count(of(rib, id), *family)).sum();
+            let tally = self.role.reflector().map(|reflector| reflector.tally(id, *family));
+            let routes = report::FamilyRoutes {
+                received: sum(Rib::slots_from),
+                stale: sum(Rib::stale_from),
+                rejected: tally.map(|tally| tally.rejected),
+                advertised: tally.map(|tally| tally.advertised),
             };
-            learned.iter().filter_map(show).collect::<Vec<_>>()
-        })
+            let negotiated = self.peers[&id].negotiated.as_ref().is_some_and(|negotiated| negotiated.has(*family));
+            (negotiated || routes.received > 0).then(|| (family.to_string(), routes))
+        };
+        self.role.families().iter().filter_map(count).collect()
     }
 
-    pub(super) fn show_gateways(&self) -> Vec<report::Gateway> {
-        let show = |(key, learned): (&Key, &Arc<Learned>)| {
-            let Change::Gateway(gateway) = &learned.state else { return None };
-            Some(report::Gateway {
-                id: gateway.id,
-                region: gateway.region,
-                addresses: gateway.addresses.clone(),
-                links: gateway.links.clone(),
-                refused: refusals(learned),
-                forwarder_refused: self.objections.get(key).cloned(),
+    pub(super) fn show_routes(&self, filter: &Filter, rejected: bool) -> Result<impl Serialize + Send + use<>, String> {
+        let entries = self.entries(filter, rejected)?;
+        let names: HashMap<_, _> = self.peers.iter().map(|(&id, peer)| (id, peer.identity.clone())).collect();
+        Ok(Deferred(move || {
+            let mut sorted: Vec<_> = entries.iter().collect();
+            sorted.sort_unstable_by_key(|entry| (entry.nlri, entry.path.peer));
+            sorted.into_iter().map(|entry| entry.report(names[&entry.path.peer].to_string())).collect::<Vec<_>>()
+        }))
+    }
+
+    fn entries(&self, filter: &Filter, only_rejected: bool) -> Result<Vec<Entry>, String> {
+        let peer = |name: &Option<String>| name.as_ref().map(|name| self.find_peer(name)).transpose();
+        let (from, to) = (peer(&filter.peer)?, peer(&filter.to)?);
+        let family = filter.family.as_ref().map(|text| text.parse().map_err(|cause| format!("{text:?} is {cause}")));
+        let family: Option<Family> = family.transpose()?;
+        let wanted = |nlri: &Nlri, path: &Path| {
+            from.is_none_or(|from| from == path.peer)
+                && family.is_none_or(|family| family == nlri.family())
+                && matches(filter, nlri, &path.attributes)
+        };
+        let entry = |nlri: &Nlri, path: &Path, verdict: Result<bool, Rejection>| {
+            let stale = || self.role.ribs().any(|rib| rib.is_stale(nlri, path.peer));
+            (!only_rejected || verdict.is_err()).then(|| Entry {
+                nlri: *nlri,
+                path: path.clone(),
+                stale: stale(),
+                verdict,
             })
         };
-        let mut gateways: Vec<_> = self.resolver.learned().iter().rev().map_while(show).collect();
-        gateways.reverse();
-        gateways
-    }
+        let listed = |Listing { nlri, path, verdict }: Listing<'_>| entry(nlri, path, verdict.map_err(Rejection::from));
 
-    pub(super) fn show_routes(&self) -> impl Serialize + Send + use<> {
-        let paths = self.rib.iter().map(|(&nlri @ Nlri::SdWan(route), path)| {
-            let is_best = |key| self.resolver.best(&self.rib, key, &route).is_some_and(|best| best.peer == path.peer);
-            let verdict = self.resolver.policy().admit(&route, path).map(is_best);
-            (nlri, self.peers[&path.peer].identity.clone(), verdict, Arc::clone(&path.attributes))
-        });
-        let paths: Vec<_> = paths.collect();
-        Deferred(move || {
-            let mut sorted: Vec<_> = paths.iter().collect();
-            sorted.sort_unstable_by_key(|&(nlri, peer, ..)| (nlri, peer));
-            let routes = sorted.into_iter().map(|&(nlri @ Nlri::SdWan(route), ref peer, verdict, ref attributes)| {
-                report::Route {
-                    family: nlri.family().to_string(),
-                    node: route.node,
-                    port: route.port,
-                    color: route.color,
-                    topology: route.topology as u8,
-                    peer: peer.to_string(),
-                    route_targets: attributes.route_targets().collect(),
-                    status: match verdict {
-                        Ok(true) => RouteStatus::Best,
-                        Ok(false) => RouteStatus::Standby,
-                        Err(_) => RouteStatus::Rejected,
-                    },
-                    reason: verdict.err().map(|rejection| rejection.to_string()),
-                    attributes: Arc::clone(attributes),
-                }
-            });
-            routes.collect::<Vec<report::Route<Arc<Attributes>>>>()
+        Ok(match (&self.role, to) {
+            (Role::Gateway(_), Some(_)) => return Err("a gateway passes no routes on (leave out --to)".into()),
+            (Role::Gateway(gateway), None) => {
+                let judged = |(nlri, path)| entry(nlri, path, gateway.verdict(nlri.sdwan()?, path).map_err(Into::into));
+                gateway.rib.iter().filter(|(nlri, path)| wanted(nlri, path)).filter_map(judged).collect()
+            }
+            (Role::Reflector(reflector), Some(to)) => reflector.advertised(to, wanted).filter_map(listed).collect(),
+            (Role::Reflector(reflector), None) => {
+                let accepted = (!only_rejected).then(|| reflector.accepted(wanted)).into_iter().flatten();
+                accepted.chain(reflector.rejected(wanted)).filter_map(listed).collect()
+            }
         })
     }
 }
 
-fn refusals(learned: &Learned) -> Vec<report::Refusal> {
-    let refused = learned.refused.iter();
-    refused.map(|refusal| report::Refusal { locator: refusal.locator, reason: refusal.reason.to_string() }).collect()
+fn matches(filter: &Filter, nlri: &Nlri, attributes: &Attributes) -> bool {
+    let asked_for = if let Nlri::Membership(membership) = nlri { membership.target() } else { None };
+    let node = nlri.sdwan().map_or(attributes.next_hop.to_canonical(), |route| route.node);
+    filter.target.is_none_or(|wanted| attributes.route_targets().chain(asked_for).any(|target| target == wanted))
+        && filter.node.is_none_or(|wanted| wanted == node)
+        && filter.prefix.is_none_or(|wanted| nlri.prefix().is_some_and(|prefix| wanted.contains(&prefix)))
+}
+
+impl Entry {
+    fn report(&self, peer: String) -> report::Route<Arc<Attributes>> {
+        let (sdwan, vpn) = (self.nlri.sdwan(), if let Nlri::Vpn(route) = self.nlri { Some(route) } else { None });
+        report::Route {
+            family: self.nlri.family().to_string(),
+            nlri: self.nlri.to_string(),
+            node: sdwan.map(|route| route.node),
+            port: sdwan.map(|route| route.port),
+            color: sdwan.map(|route| route.color),
+            topology: sdwan.map(|route| route.topology as u8),
+            prefix: self.nlri.prefix(),
+            rd: vpn.map(|route| route.rd.to_string()),
+            label: vpn.map(|_| self.path.label),
+            peer,
+            route_targets: self.path.attributes.route_targets().collect(),
+            status: match self.verdict {
+                Ok(true) => RouteStatus::Best,
+                Ok(false) => RouteStatus::Standby,
+                Err(_) => RouteStatus::Rejected,
+            },
+            stale: self.stale,
+            reason: self.verdict.err().map(|rejection| rejection.to_string()),
+            attributes: Arc::clone(&self.path.attributes),
+        }
+    }
 }
 
 /// A value that is made only when it is serialised.
-struct Deferred<F>(F);
+pub struct Deferred<F>(pub F);
 
 impl<T: Serialize, F: Fn() -> T> Serialize for Deferred<F> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

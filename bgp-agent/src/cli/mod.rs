@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Parser, Subcommand, ValueEnum};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,10 +14,10 @@ use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{self, Program};
 use stitch_shared::table::Table;
 
-use crate::agent::report::Request;
+use crate::agent::report::{Clear, Filter, Request};
 use crate::agent::{self, Setup};
 
-/// Stitch's BGP agent: learns SD-WAN edges and gateways, and hands them to the forwarder
+/// Stitch's BGP agent: learns SD-WAN edges and gateways, and hands them to the forwarder or reflects them
 #[derive(Parser)]
 #[command(name = "stitch-bgp", version)]
 struct Arguments {
@@ -40,9 +40,25 @@ enum Command {
         json: bool,
         #[command(flatten)]
         target: Target,
+        #[command(flatten)]
+        filter: Filter,
     },
+    /// Start something over
+    #[command(subcommand)]
+    Clear(Cleared),
     /// Make the running agent read its config again and apply the difference
     Reload(Target),
+}
+
+#[derive(Subcommand)]
+enum Cleared {
+    /// Reset a session, or let in a peer that is kept out for passing its prefix limit
+    Peer {
+        #[command(flatten)]
+        clear: Clear,
+        #[command(flatten)]
+        target: Target,
+    },
 }
 
 #[derive(clap::Args)]
@@ -64,6 +80,8 @@ enum Subject {
     Gateways,
     /// Every route received, with its sub-TLVs
     Routes,
+    /// The routes that are not used, and why
+    Rejected,
 }
 
 /// The whole program.
@@ -71,13 +89,8 @@ pub fn main() -> ExitCode {
     cli::exit(match Arguments::parse().command {
         Command::Run(file) => run(&file.config),
         Command::Check(file) => check(&file.config),
-        Command::Show { what: Subject::Status, json, target } => show(&target, Request::Status, json, tables::status),
-        Command::Show { what: Subject::Peers, json, target } => show(&target, Request::Peers, json, tables::peers),
-        Command::Show { what: Subject::Edges, json, target } => show(&target, Request::Edges, json, tables::edges),
-        Command::Show { what: Subject::Gateways, json, target } => {
-            show(&target, Request::Gateways, json, tables::gateways)
-        }
-        Command::Show { what: Subject::Routes, json, target } => show(&target, Request::Routes, json, tables::routes),
+        Command::Show { what, json, target, filter } => show_subject(what, filter, &target, json),
+        Command::Clear(Cleared::Peer { clear, target }) => clear_peer(clear, &target),
         Command::Reload(target) => reload(&target),
     })
 }
@@ -99,6 +112,25 @@ fn check(path: &Path) -> Result<()> {
 fn reload(target: &Target) -> Result<()> {
     print_warnings(&call::<Vec<String>>(target, Request::Reload)?)?;
     Ok(writeln!(io::stdout(), "reloaded")?)
+}
+
+fn clear_peer(clear: Clear, target: &Target) -> Result<()> {
+    call::<()>(target, Request::Clear(clear))?;
+    Ok(writeln!(io::stdout(), "cleared")?)
+}
+
+fn show_subject(what: Subject, filter: Filter, target: &Target, json: bool) -> Result<()> {
+    match what {
+        Subject::Routes => show(target, Request::Routes(filter), json, tables::routes),
+        Subject::Rejected => show(target, Request::Rejected(filter), json, tables::rejected),
+        _ if filter != Filter::default() => {
+            bail!("only `show routes` and `show rejected` take filters (leave them out)")
+        }
+        Subject::Status => show(target, Request::Status, json, tables::status),
+        Subject::Peers => show(target, Request::Peers, json, tables::peers),
+        Subject::Edges => show(target, Request::Edges, json, tables::edges),
+        Subject::Gateways => show(target, Request::Gateways, json, tables::gateways),
+    }
 }
 
 fn show<T: Serialize + DeserializeOwned>(

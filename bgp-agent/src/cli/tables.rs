@@ -8,6 +8,7 @@ use crate::agent::report::{Edge, Gateway, Peer, Refusal, Route, RouteStatus, Sta
 pub fn status(status: Status) -> Table {
     let mut table = Table::new(["Node".into(), status.id.to_string()]);
     for (name, value) in [
+        ("Role", status.role),
         ("AS", status.asn.to_string()),
         ("Router ID", status.router_id.to_string()),
         ("Up for", duration(status.uptime_seconds)),
@@ -16,19 +17,19 @@ pub fn status(status: Status) -> Table {
         ("View", if status.converged { "complete" } else { "waiting for peers" }.into()),
         ("Peers", format!("{} of {} established", status.established, status.peers)),
         ("Routes", status.routes.to_string()),
-        ("Edges", status.edges.to_string()),
-        ("Gateways", status.gateways.to_string()),
-        ("Forwarders", status.forwarders.to_string()),
         ("Unknown connections", status.unknown_connections.to_string()),
     ] {
         table.row([name.into(), value]);
+    }
+    for (name, count) in [("Edges", status.edges), ("Gateways", status.gateways), ("Forwarders", status.forwarders)] {
+        count.inspect(|count| _ = table.row([name.into(), count.to_string()]));
     }
     table
 }
 
 pub fn peers(peers: Vec<Peer>) -> Table {
     let mut table =
-        Table::new(["Peer", "Transport", "AS", "State", "For", "Families", "Routes", "Rejected", "Last error"]);
+        Table::new(["Peer", "Transport", "AS", "State", "For", "Families", "Routes", "Sent", "Rejected", "Last error"]);
     for peer in peers {
         let transport = match peer.address {
             Some(address) if peer.transport == "tls" => format!("tls {address}"),
@@ -42,6 +43,7 @@ pub fn peers(peers: Vec<Peer>) -> Table {
             duration(peer.since_seconds),
             list(peer.families),
             peer.routes.to_string(),
+            list(peer.routes_by_family.values().map(|routes| routes.advertised).reduce(|a, b| Some(a? + b?)).flatten()),
             peer.routes_rejected.to_string(),
             list(peer.last_error),
         ]);
@@ -70,17 +72,25 @@ pub fn gateways(gateways: Vec<Gateway>) -> Table {
 }
 
 pub fn routes(routes: Vec<Route>) -> Table {
-    let mut table = Table::new(["Node", "Port", "Color", "Peer", "Status", "Attributes"]);
+    let mut table = Table::new(["Route", "Peer", "Status", "Attributes"]);
     for route in routes {
         let status = match route.status {
             RouteStatus::Best => "best",
             RouteStatus::Standby => "standby",
             RouteStatus::Rejected => "rejected",
         };
-        let cells =
-            [route.node.to_string(), route.port.to_string(), route.color.to_string(), route.peer, status.into()];
+        let name = route.nlri + &route.label.map(|label| format!(" label {label}")).unwrap_or_default();
+        let cells = [name, route.peer, format!("{status}{}", if route.stale { ", stale" } else { "" })];
         let attributes = serde_json::from_str(route.attributes.get()).unwrap_or_default();
         rows(&mut table, cells, route.reason.into_iter().chain(attribute_lines(attributes)).collect());
+    }
+    table
+}
+
+pub fn rejected(routes: Vec<Route>) -> Table {
+    let mut table = Table::new(["Route", "Peer", "Targets", "Reason"]);
+    for route in routes {
+        table.row([route.nlri, route.peer, list(route.route_targets), list(route.reason)]);
     }
     table
 }

@@ -111,12 +111,15 @@ impl Resolver {
 
     /// The path of a route that counts for the node `key`.
     pub fn best<'a>(&self, rib: &'a Rib, key: Key, nlri: &SdWanNlri) -> Option<&'a Path> {
-        rib.best(&Nlri::SdWan(*nlri), |path| self.policy.admit(nlri, path) == Ok(key))
+        let route = Nlri::SdWan(*nlri);
+        let admitted = || rib.paths(&route).iter().filter(|path| self.policy.admit(nlri, path) == Ok(key));
+        // A reflector that is still up knows better than one that is restarting.
+        rib.best(admitted().filter(|path| !rib.is_stale(&route, path.peer))).or_else(|| rib.best(admitted()))
     }
 
     /// Notes that a path with these attributes has entered or left `rib`.
     pub fn route_changed(&mut self, rib: &Rib, nlri: &Nlri, attributes: &Attributes) {
-        let Nlri::SdWan(route) = nlri;
+        let Some(route) = nlri.sdwan() else { return };
         let Ok(key) = self.policy.subject(route, attributes) else { return };
         if rib.paths(nlri).iter().any(|path| self.policy.admit(route, path) == Ok(key)) {
             self.routes.insert((key, *route));
@@ -142,7 +145,7 @@ impl Resolver {
         self.release_all(Tenure::Configured);
         self.reserve();
         let admitted =
-            rib.iter().filter_map(|(Nlri::SdWan(nlri), path)| Some((self.policy.admit(nlri, path).ok()?, *nlri)));
+            rib.iter().filter_map(|(nlri, path)| Some((self.policy.admit(nlri.sdwan()?, path).ok()?, *nlri.sdwan()?)));
         self.routes = admitted.collect();
         let keys = self.learned.keys().chain(&self.overflow).chain(self.routes.iter().map(|(key, _)| key));
         keys.copied().collect::<BTreeSet<_>>().into_iter().for_each(|key| self.enqueue(key));

@@ -51,7 +51,7 @@ mod tests {
             let mut attributes = Attributes::new([10, 0, 0, 1].into());
             let mut source = Source { address: [127, 0, 0, n].into(), router_id: [1, 1, 1, 1].into(), external: false };
             tweak(&mut attributes, &mut source);
-            (Path { peer: PeerId(n.into()), attributes: Arc::new(attributes) }, source)
+            (Path { peer: PeerId(n.into()), label: 0, attributes: Arc::new(attributes) }, source)
         };
         let mut all: Vec<_> = (0..).zip(tweaks).map(candidate).collect();
         let winners: Vec<_> = (0..all.len())

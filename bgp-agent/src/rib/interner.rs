@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use crate::wire::Attributes;
 
-const MIN_RELEASES: usize = 1024;
+const MIN_CHURN: usize = 1024;
 
 #[derive(Default)]
 pub struct Interner {
     sets: HashSet<Arc<Attributes>>,
     /// Since the last collection. Each may have left one set unused.
-    releases: usize,
+    churn: usize,
 }
 
 impl Interner {
@@ -22,16 +22,17 @@ impl Interner {
         if let Some(shared) = self.sets.get(&attributes) {
             return Arc::clone(shared);
         }
+        self.note_churn();
         let shared = Arc::new(attributes);
         self.sets.insert(Arc::clone(&shared));
         shared
     }
 
-    /// A path has let go of its attributes.
-    pub fn note_release(&mut self) {
-        self.releases += 1;
-        if self.releases > MIN_RELEASES.max(self.sets.capacity() / 2) {
-            self.releases = 0;
+    /// A path has let go of its attributes, or a set has been made that no path may ever take.
+    pub fn note_churn(&mut self) {
+        self.churn += 1;
+        if self.churn > MIN_CHURN.max(self.sets.capacity() / 2) {
+            self.churn = 0;
             self.sets.retain(|set| Arc::strong_count(set) > 1);
         }
     }
@@ -48,8 +49,8 @@ mod tests {
         let kept = interner.intern(with_med(0));
         for med in 1..20_000 {
             interner.intern(with_med(med));
-            interner.note_release();
-            assert!(interner.sets.len() <= 2 * MIN_RELEASES);
+            interner.note_churn();
+            assert!(interner.sets.len() <= 2 * MIN_CHURN);
         }
         assert!(Arc::ptr_eq(&kept, &interner.intern(with_med(0))));
     }

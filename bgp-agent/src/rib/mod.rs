@@ -1,12 +1,17 @@
-//! Every route that the peers have announced, whatever policy makes of it, so that a new config needs no resend.
+//! The routes that peers have announced.
 //!
 //! A change costs in proportion to the paths of that route, and a peer's loss in proportion to that peer's routes.
-//! A route's key is stored once and its attributes are interned; all else refers to it by a slot number.
+//! A route's key is stored once and its attributes are interned; all else refers to it by a slot number, and a set of
+//! routes is a compressed bitmap of those.
+//!
+//! A route keeps its slot after its last path has gone, until [`Rib::collect`] finds that nobody refers to it. So the
+//! key is still there for a withdrawal that has yet to be sent.
 
 mod best;
 mod interner;
+mod retire;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -16,13 +21,22 @@ use interner::Interner;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::wire::{Attributes, Nlri};
+use crate::wire::{Attributes, Family, Nlri};
+
+/// The number of a route.
+pub type Slot = u32;
+/// A set of routes.
+pub type Slots = roaring::RoaringBitmap;
+
+/// Slots are collected after this many changes at least, and this many at a time at most.
+const MIN_CHURN: u64 = 1024;
+const MAX_COLLECTED: usize = 16 * 1024;
 
 /// Names a configured peer. A number is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(pub u32);
 
-/// What route selection needs to know of an established peer.
+/// What route selection needs to know of a peer.
 #[derive(Clone, Copy, Debug)]
 pub struct Source {
     /// Its address.
@@ -38,19 +52,34 @@ pub struct Source {
 pub struct Path {
     /// Who says it.
     pub peer: PeerId,
+    /// See [`Nlri::label`].
+    pub label: u32,
     /// What it says.
     pub attributes: Arc<Attributes>,
 }
 
-struct Route {
-    nlri: Nlri,
-    /// At most one per peer, and never none.
-    paths: SmallVec<[Path; 1]>,
+impl Path {
+    /// Whether the two, whose attributes are interned, say the same.
+    pub fn repeats(&self, other: &Self) -> bool {
+        self.label == other.label && Arc::ptr_eq(&self.attributes, &other.attributes)
+    }
+}
+
+/// A key, and all that is said about it.
+pub struct Route {
+    /// See [`Nlri::key`].
+    pub nlri: Nlri,
+    /// At most one per peer.
+    pub paths: SmallVec<[Path; 1]>,
 }
 
 struct Neighbor {
     source: Source,
-    slots: HashSet<u32>,
+    slots: Slots,
+    /// Those of `slots` that came over an earlier session, and are kept while the peer restarts.
+    stale: Slots,
+    /// Those of `slots` that are to be withdrawn. None is also stale.
+    doomed: Slots,
 }
 
 /// The routing information base.
@@ -58,22 +87,36 @@ struct Neighbor {
 pub struct Rib {
     routes: Slab<Route>,
     /// Slots of `routes`, by the hash of their key. Peers choose the keys, so the hash is keyed.
-    index: HashTable<u32>,
+    index: HashTable<Slot>,
     hasher: RandomState,
-    neighbors: HashMap<PeerId, Neighbor>,
+    families: BTreeMap<Family, Slots>,
+    /// Routes with no path.
+    emptied: Slots,
+    /// Routes made or emptied since the last collection.
+    churn: u64,
+    neighbors: BTreeMap<PeerId, Neighbor>,
+    /// The peers that may have doomed routes.
+    retiring: BTreeSet<PeerId>,
     interner: Interner,
 }
 
 impl Rib {
     /// Admits a peer whose session has come up.
     pub fn add_peer(&mut self, peer: PeerId, source: Source) {
-        self.neighbors.entry(peer).or_insert(Neighbor { source, slots: HashSet::new() });
+        let new = || Neighbor { source, slots: Slots::new(), stale: Slots::new(), doomed: Slots::new() };
+        self.neighbors.entry(peer).or_insert_with(new).source = source;
     }
 
-    /// Forgets a peer, and returns what it had announced.
-    pub fn remove_peer(&mut self, peer: PeerId) -> Vec<(Nlri, Arc<Attributes>)> {
-        let slots = self.neighbors.remove(&peer).map(|neighbor| neighbor.slots).unwrap_or_default();
-        slots.into_iter().filter_map(|slot| self.remove_path(slot, peer)).collect()
+    /// Forgets a peer, if all its routes have been withdrawn.
+    pub fn remove_peer(&mut self, peer: PeerId) {
+        if self.routes_from(peer) == 0 {
+            self.neighbors.remove(&peer);
+        }
+    }
+
+    /// What a peer was last added with.
+    pub fn source(&self, peer: PeerId) -> Option<&Source> {
+        self.neighbors.get(&peer).map(|neighbor| &neighbor.source)
     }
 
     /// The one shared copy of these attributes.
@@ -81,32 +124,69 @@ impl Rib {
         self.interner.intern(attributes)
     }
 
-    /// Stores a path from a peer that has been added, and returns the one that it replaces.
-    pub fn announce(&mut self, nlri: Nlri, path: Path) -> Option<Arc<Attributes>> {
-        let slot = self.slot(&nlri);
+    /// Stores a path, and returns its slot and the path that it replaces. `None` if the peer has not been added.
+    pub fn announce(&mut self, nlri: Nlri, path: Path) -> Option<(Slot, Option<Path>)> {
+        self.neighbors.get(&path.peer)?;
+        let slot = self.slot_for(nlri.key());
         let neighbor = self.neighbors.get_mut(&path.peer)?;
-        let slot = slot.unwrap_or_else(|| {
-            let slot = self.routes.insert(Route { nlri, paths: SmallVec::new() });
-            let slot = u32::try_from(slot).expect("memory runs out before slots do");
-            let rehash = |&slot: &u32| self.hasher.hash_one(self.routes[slot as usize].nlri);
-            self.index.insert_unique(self.hasher.hash_one(nlri), slot, rehash);
-            slot
-        });
         let paths = &mut self.routes[slot as usize].paths;
-        if let Some(old) = paths.iter_mut().find(|old| old.peer == path.peer) {
-            self.interner.note_release();
-            return Some(std::mem::replace(old, path).attributes);
+        if neighbor.slots.insert(slot) {
+            paths.push(path);
+            self.emptied.remove(slot);
+            return Some((slot, None));
         }
-        paths.push(path);
-        neighbor.slots.insert(slot);
-        None
+        neighbor.stale.remove(slot);
+        neighbor.doomed.remove(slot);
+        self.interner.note_churn();
+        Some((slot, paths.iter_mut().find(|old| old.peer == path.peer).map(|old| std::mem::replace(old, path))))
     }
 
-    /// Removes a peer's path, and returns it.
-    pub fn withdraw(&mut self, nlri: &Nlri, peer: PeerId) -> Option<Arc<Attributes>> {
+    /// Removes a peer's path, and returns it with its slot.
+    pub fn withdraw(&mut self, nlri: &Nlri, peer: PeerId) -> Option<(Slot, Path)> {
         let slot = self.slot(nlri)?;
-        self.neighbors.get_mut(&peer)?.slots.take(&slot)?;
-        self.remove_path(slot, peer).map(|(_, attributes)| attributes)
+        let Neighbor { slots, stale, doomed, .. } = self.neighbors.get_mut(&peer)?;
+        for set in [slots, stale, doomed] {
+            set.remove(slot);
+        }
+        let paths = &mut self.routes[slot as usize].paths;
+        let path = paths.swap_remove(paths.iter().position(|path| path.peer == peer)?);
+        if paths.is_empty() {
+            self.emptied.insert(slot);
+            self.churn += 1;
+        }
+        self.interner.note_churn();
+        Some((slot, path))
+    }
+
+    /// Frees the slots of routes that have no path and are in none of the sets `held`. It does nothing until enough
+    /// has happened to pay for the search, so it can be called often.
+    pub fn collect<'a>(&mut self, held: impl IntoIterator<Item = &'a Slots>) {
+        if self.emptied.is_empty() || self.churn < MIN_CHURN.max(self.emptied.len() / 8) {
+            return;
+        }
+        let unheld = held.into_iter().fold(self.emptied.clone(), |unheld, held| unheld - held);
+        if unheld.len() <= MAX_COLLECTED as u64 {
+            self.churn = 0;
+        }
+        let freed: Slots = unheld.iter().take(MAX_COLLECTED).collect();
+        for slot in &freed {
+            let hash = self.hasher.hash_one(self.routes.remove(slot as usize).nlri);
+            if let Ok(entry) = self.index.find_entry(hash, |&other| other == slot) {
+                entry.remove();
+            }
+        }
+        self.families.values_mut().chain([&mut self.emptied]).for_each(|slots| *slots -= &freed);
+    }
+
+    /// The route in a slot.
+    pub fn route(&self, slot: Slot) -> Option<&Route> {
+        self.routes.get(slot as usize)
+    }
+
+    /// The key of the route in a slot, and one peer's path for it.
+    pub fn path(&self, slot: Slot, peer: PeerId) -> Option<(&Nlri, &Path)> {
+        let route = self.route(slot)?;
+        Some((&route.nlri, route.paths.iter().find(|path| path.peer == peer)?))
     }
 
     /// The paths of one route.
@@ -114,36 +194,61 @@ impl Rib {
         self.slot(nlri).map_or(&[], |slot| &self.routes[slot as usize].paths)
     }
 
-    /// The most preferred of a route's paths that are `eligible`.
-    pub fn best(&self, nlri: &Nlri, eligible: impl Fn(&Path) -> bool) -> Option<&Path> {
-        let paths = self.paths(nlri).iter().filter(|path| eligible(path));
-        best::select(paths.map(|path| (path, &self.neighbors[&path.peer].source)).collect())
+    /// The most preferred of some paths of one route.
+    pub fn best<'a>(&self, paths: impl IntoIterator<Item = &'a Path>) -> Option<&'a Path> {
+        best::select(paths.into_iter().map(|path| (path, &self.neighbors[&path.peer].source)).collect())
+    }
+
+    /// Every route, in no order.
+    pub fn routes(&self) -> impl Iterator<Item = (Slot, &Route)> {
+        self.routes.iter().map(|(slot, route)| (slot as Slot, route))
     }
 
     /// Every path, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (&Nlri, &Path)> {
-        self.routes.iter().flat_map(|(_, route)| route.paths.iter().map(|path| (&route.nlri, path)))
+        self.routes().flat_map(|(_, route)| route.paths.iter().map(|path| (&route.nlri, path)))
     }
 
-    /// How many routes a peer has announced.
+    /// The routes of a family.
+    pub fn family(&self, family: Family) -> &Slots {
+        self.families.get(&family).unwrap_or(no_slots())
+    }
+
+    /// The routes that a peer has announced.
+    pub fn slots_from(&self, peer: PeerId) -> &Slots {
+        self.neighbors.get(&peer).map_or(no_slots(), |neighbor| &neighbor.slots)
+    }
+
+    /// How many they are.
     pub fn routes_from(&self, peer: PeerId) -> usize {
-        self.neighbors.get(&peer).map_or(0, |neighbor| neighbor.slots.len())
+        self.slots_from(peer).len() as usize
     }
 
-    fn slot(&self, nlri: &Nlri) -> Option<u32> {
-        self.index.find(self.hasher.hash_one(nlri), |&slot| self.routes[slot as usize].nlri == *nlri).copied()
+    /// How many of `slots` are of a family.
+    pub fn count(&self, slots: &Slots, family: Family) -> usize {
+        slots.intersection_len(self.family(family)) as usize
     }
 
-    fn remove_path(&mut self, slot: u32, peer: PeerId) -> Option<(Nlri, Arc<Attributes>)> {
-        let Route { nlri, paths } = &mut self.routes[slot as usize];
-        let (nlri, path) = (*nlri, paths.swap_remove(paths.iter().position(|path| path.peer == peer)?));
-        if paths.is_empty() {
-            self.routes.remove(slot as usize);
-            if let Ok(entry) = self.index.find_entry(self.hasher.hash_one(nlri), |&other| other == slot) {
-                entry.remove();
-            }
+    fn slot(&self, nlri: &Nlri) -> Option<Slot> {
+        let key = nlri.key();
+        self.index.find(self.hasher.hash_one(key), |&slot| self.routes[slot as usize].nlri == key).copied()
+    }
+
+    fn slot_for(&mut self, key: Nlri) -> Slot {
+        let hash = self.hasher.hash_one(key);
+        if let Some(&slot) = self.index.find(hash, |&slot| self.routes[slot as usize].nlri == key) {
+            return slot;
         }
-        self.interner.note_release();
-        Some((nlri, path.attributes))
+        let slot = self.routes.insert(Route { nlri: key, paths: SmallVec::new() });
+        let slot = Slot::try_from(slot).expect("memory runs out before slots do");
+        self.index.insert_unique(hash, slot, |&slot| self.hasher.hash_one(self.routes[slot as usize].nlri));
+        self.families.entry(key.family()).or_default().insert(slot);
+        self.churn += 1;
+        slot
     }
+}
+
+fn no_slots() -> &'static Slots {
+    static NONE: std::sync::LazyLock<Slots> = std::sync::LazyLock::new(Slots::new);
+    &NONE
 }

@@ -1,9 +1,9 @@
-//! One TCP connection of a session: its buffers, its two timers, and the check of the peer's OPEN.
+//! One TCP connection of a session: its buffers, its timers, and the check of the peer's OPEN.
 
 use std::time::{Duration, Instant};
 
 use super::{Error, MessageCounts, Negotiated, Settings, State};
-use crate::wire::{Dialect, ErrorCode, Family, Message, Open};
+use crate::wire::{Capability, Dialect, ErrorCode, Family, GracefulRestart, Message, Open};
 
 /// How long the peer has to send its OPEN (RFC 4271 §8.2.2).
 const OPEN_TIMEOUT: Duration = Duration::from_secs(240);
@@ -22,15 +22,26 @@ pub struct Connection {
     pub output: Vec<u8>,
     pub hold_at: Option<Instant>,
     pub keepalive_at: Option<Instant>,
+    /// Runs while the transport takes none of the output (RFC 9687).
+    pub send_hold_at: Option<Instant>,
+    /// The owner has been told that there is no room, and waits to hear that there is.
+    pub full: bool,
 }
 
 impl Connection {
     /// A new connection, with our OPEN ready to go.
-    pub fn open(settings: &Settings, sent: &mut MessageCounts, now: Instant) -> Self {
+    pub fn open(settings: &Settings, restarting: bool, sent: &mut MessageCounts, now: Instant) -> Self {
         let (input, output, hold_at) = (Vec::new(), Vec::new(), Some(now + OPEN_TIMEOUT));
-        let mut connection = Self { phase: Phase::OpenSent, input, output, hold_at, keepalive_at: None };
-        let open = Open::new(settings.asn, settings.router_id, settings.peer.hold_time, &Family::SUPPORTED);
-        connection.send(&Message::Open(open), sent);
+        let mut connection = Self {
+            phase: Phase::OpenSent,
+            input,
+            output,
+            hold_at,
+            keepalive_at: None,
+            send_hold_at: None,
+            full: false,
+        };
+        connection.send(&Message::Open(offer(settings, restarting)), sent);
         connection
     }
 
@@ -75,6 +86,26 @@ impl Connection {
     }
 }
 
+fn offer(settings: &Settings, restarting: bool) -> Open {
+    let mut open = Open::new(settings.asn, settings.router_id, settings.peer.hold_time, settings.families);
+    let ipv4: Vec<_> = ipv4_families(settings).collect();
+    // Forwarding always survives a restart: a gateway's forwarder outlives its agent, and a reflector has none.
+    let restart = settings.peer.graceful_restart.then(|| GracefulRestart {
+        restarting,
+        time: settings.restart_time.as_secs().min(GracefulRestart::MAX_TIME.into()) as u16,
+        families: settings.families.iter().map(|&family| (family, true)).collect(),
+    });
+    open.capabilities.extend([Capability::RouteRefresh, Capability::ExtendedMessage]);
+    open.capabilities.extend((!ipv4.is_empty()).then_some(Capability::ExtendedNextHop(ipv4)));
+    open.capabilities.extend(restart.map(Capability::GracefulRestart));
+    open
+}
+
+/// Our families that RFC 8950 applies to.
+fn ipv4_families(settings: &Settings) -> impl Iterator<Item = Family> {
+    [Family::IPV4_UNICAST, Family::IPV4_VPN].into_iter().filter(|family| settings.families.contains(family))
+}
+
 /// Judges the peer's OPEN (RFC 4271 §6.2, RFC 6286 §2.2).
 pub fn negotiate(settings: &Settings, open: &Open) -> Result<Negotiated, Error> {
     let (asn, router_id, peer) = (open.asn(), open.router_id, &settings.peer);
@@ -94,7 +125,15 @@ pub fn negotiate(settings: &Settings, open: &Open) -> Result<Negotiated, Error> 
     Ok(Negotiated {
         router_id,
         hold_time: open.hold_time.min(peer.hold_time),
-        families: Family::SUPPORTED.into_iter().filter(|&family| open.offers(family)).collect(),
-        dialect: Dialect { four_octet_as: open.four_octet_as().is_some(), external, nlri: peer.nlri },
+        families: settings.families.iter().copied().filter(|&family| open.offers(family)).collect(),
+        dialect: Dialect {
+            four_octet_as: open.four_octet_as().is_some(),
+            external,
+            extended: open.capabilities.contains(&Capability::ExtendedMessage),
+            nlri: peer.nlri,
+        },
+        ipv6_next_hops: ipv4_families(settings).filter(|&family| open.takes_ipv6_next_hops(family)).collect(),
+        refresh: open.capabilities.contains(&Capability::RouteRefresh),
+        restart: open.graceful_restart().filter(|_| peer.graceful_restart).cloned(),
     })
 }

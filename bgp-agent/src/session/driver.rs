@@ -1,7 +1,8 @@
 //! Runs a [`Session`] over TCP or TLS, in a task of its own.
 //!
-//! The task reads only once the owner has taken the earlier events, so a fast peer is held back by TCP. The owner
-//! never waits for the task: it works on the session under a lock that is not held across an await.
+//! The task reads only once the owner has taken the earlier events, so a fast peer is held back by TCP. It goes on
+//! writing meanwhile, so keepalives never wait for the owner. Nor does the owner wait for the task: it works on the
+//! session under a lock that is not held across an await.
 
 use std::future::poll_fn;
 use std::io;
@@ -18,7 +19,7 @@ use tokio::time::{Sleep, sleep, timeout};
 
 use super::{Action, Direction, Event, Session, Settings, State, Status};
 use crate::transport::{Stream, dial};
-use crate::wire::{Dialect, ErrorCode, Message};
+use crate::wire::{Dialect, Message, Notification};
 
 /// How long a closing connection has to deliver its NOTIFICATION, and how many of one peer's may be at it.
 const LINGER: Duration = Duration::from_secs(1);
@@ -74,8 +75,8 @@ impl Handle {
     }
 
     /// Ends the session. The task finishes when the peer has been told, or has had its chance.
-    pub fn stop(self, code: ErrorCode) -> JoinHandle<()> {
-        self.with(|session| session.stop(code, Instant::now()));
+    pub fn stop(self, why: impl Into<Notification>) -> JoinHandle<()> {
+        self.with(|session| session.stop(why, Instant::now()));
         self.task
     }
 }
@@ -88,8 +89,12 @@ async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, tag: T, events: mpsc::Sender<(
     let timer = Box::pin(sleep(Duration::ZERO));
     let mut transport = Transport { streams: [None, None], dial: None, timer, lingering: JoinSet::new() };
     while let Some(event) = poll_fn(|cx| transport.poll(&mut lock(&shared), cx)).await {
-        // An owner that is shutting down no longer listens, but the peer must still be told.
-        let _ = events.send((tag, event)).await;
+        tokio::select! {
+            biased;
+            // An owner that is shutting down no longer listens, but the peer must still be told.
+            _ = events.send((tag, event)) => {}
+            () = poll_fn(|cx| transport.poll_without_reading(&mut lock(&shared).session, cx)) => {}
+        }
     }
     transport.lingering.join_all().await;
 }
@@ -131,6 +136,21 @@ impl Transport {
             for direction in Direction::BOTH {
                 progress |= self.read(session, direction, cx);
             }
+            if !(self.run_timers(session, cx) || progress) {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    /// Keeps the session alive while the owner has no room for an event. It never finishes.
+    fn poll_without_reading(&mut self, session: &mut Session, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            self.perform(session);
+            let mut progress = false;
+            for direction in Direction::BOTH {
+                progress |= self.write(session, direction, cx);
+            }
+            session.handle_not_reading(Instant::now());
             if !(self.run_timers(session, cx) || progress) {
                 return Poll::Pending;
             }
@@ -184,7 +204,10 @@ impl Transport {
             output => Pin::new(stream).poll_write(cx, output),
         };
         match written {
-            Poll::Pending | Poll::Ready(Ok(0)) => return false,
+            Poll::Pending | Poll::Ready(Ok(0)) => {
+                session.handle_blocked(direction, Instant::now());
+                return false;
+            }
             Poll::Ready(Ok(len)) => session.handle_written(direction, len),
             Poll::Ready(Err(error)) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
         }

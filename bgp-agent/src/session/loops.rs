@@ -18,6 +18,7 @@ pub fn screen(
         // RFC 4271 §9.1.2 and RFC 4456 §8.
         if attributes.as_path.members().any(|asn| asn == settings.asn)
             || attributes.originator_id == Some(settings.router_id)
+            || settings.cluster_id.is_some_and(|ours| attributes.cluster_list.contains(&ours))
         {
             counters.loops += announcement.nlri.len() as u64;
         // RFC 7606 §7.2.
@@ -27,7 +28,7 @@ pub fn screen(
         } else {
             return !announcement.nlri.is_empty();
         }
-        update.withdrawn.append(&mut announcement.nlri);
+        update.withdrawn.extend(announcement.nlri.iter().map(|nlri| nlri.key()));
         false
     });
     error

@@ -16,13 +16,20 @@ mod status;
 mod tests;
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 pub use driver::Handle;
 pub use machine::Session;
 pub use status::{Counters, Error, MessageCounts, State, Status};
 use stitch_shared::config::Peer;
 
-use crate::wire::{Dialect, Family, Update};
+use crate::wire::{Dialect, Family, GracefulRestart, Update};
+
+/// A peer that has not promised End-of-RIB has sent all that it has when its UPDATEs have paused for this long.
+pub const QUIET: Duration = Duration::from_secs(5);
+/// With RT constraint, a peer may send End-of-RIB before our memberships have reached it, and only then its routes.
+/// So its End-of-RIB takes effect this much later.
+pub const EARLY_END_OF_RIB: Duration = Duration::from_secs(1);
 
 /// The two ends of a session, as configured.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,6 +38,12 @@ pub struct Settings {
     pub asn: u32,
     /// Our BGP identifier.
     pub router_id: Ipv4Addr,
+    /// Our cluster, if we are a reflector.
+    pub cluster_id: Option<Ipv4Addr>,
+    /// The families that we offer.
+    pub families: &'static [Family],
+    /// How long the peer is asked to keep our routes while we restart.
+    pub restart_time: Duration,
     /// The other end.
     pub peer: Peer,
 }
@@ -46,6 +59,19 @@ pub struct Negotiated {
     pub families: Vec<Family>,
     /// How UPDATEs are encoded.
     pub dialect: Dialect,
+    /// The IPv4 families in which the peer takes IPv6 next hops.
+    pub ipv6_next_hops: Vec<Family>,
+    /// The peer can be asked to send its routes again.
+    pub refresh: bool,
+    /// What the peer says of its restarts, if both sides have graceful restart.
+    pub restart: Option<GracefulRestart>,
+}
+
+impl Negotiated {
+    /// Whether both sides offered `family`.
+    pub fn has(&self, family: Family) -> bool {
+        self.families.contains(&family)
+    }
 }
 
 /// Who opened a connection. A session has at most one of each, and only one once it is established.
@@ -90,7 +116,11 @@ pub enum Event {
     Update(Update),
     /// The peer has sent all that it has of a negotiated family.
     EndOfRib(Family),
-    /// The session has ended, and every route from it is void.
+    /// The peer asks for the routes of a negotiated family again.
+    Refresh(Family),
+    /// There is room again, after [`Session::send_updates`] said that there was none.
+    Writable,
+    /// The session has ended. Its routes are void, unless graceful restart keeps them.
     Down(Error),
     /// Something failed, but it did not end an established session.
     Warning(Error),

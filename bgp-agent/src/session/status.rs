@@ -6,7 +6,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::Negotiated;
-use crate::wire::{ErrorCode, HEADER_LEN, Message, Notification};
+use crate::wire::{Dialect, ErrorCode, HEADER_LEN, Message, Notification};
 
 /// The states of RFC 4271 §8.2.2. With two connections, it is that of the one further on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,7 +52,7 @@ pub enum Error {
     },
     /// The peer sent one.
     #[error("received {0}")]
-    Received(ErrorCode),
+    Received(Notification),
     /// TCP failed.
     #[error("{0}")]
     Transport(String),
@@ -72,7 +72,7 @@ impl Error {
     /// The loser of a collision is closed in the normal course of things.
     pub(super) fn is_collision(&self) -> bool {
         match self {
-            Self::Sent { notification: Notification { code, .. }, .. } | Self::Received(code) => {
+            Self::Sent { notification: Notification { code, .. }, .. } | Self::Received(Notification { code, .. }) => {
                 *code == ErrorCode::COLLISION
             }
             Self::Transport(_) | Self::Tls(_) | Self::Update(_) => false,
@@ -139,27 +139,31 @@ pub struct MessageCounts {
     pub notification: u64,
     /// KEEPALIVE.
     pub keepalive: u64,
+    /// ROUTE-REFRESH.
+    pub refresh: u64,
 }
 
 impl MessageCounts {
     /// Each count, with the name of its type.
-    pub fn by_type(&self) -> [(&'static str, u64); 4] {
+    pub fn by_type(&self) -> [(&'static str, u64); 5] {
         [
             ("open", self.open),
             ("update", self.update),
             ("notification", self.notification),
             ("keepalive", self.keepalive),
+            ("refresh", self.refresh),
         ]
     }
 
     /// Counts the whole messages in `stream`.
     pub(super) fn count(&mut self, mut stream: &[u8]) {
-        while let Ok(Some(len)) = Message::frame(stream) {
+        while let Ok(Some(len)) = Message::frame_in(stream, Dialect { extended: true, ..Dialect::default() }) {
             *match stream[HEADER_LEN - 1] {
                 1 => &mut self.open,
                 2 => &mut self.update,
                 3 => &mut self.notification,
-                _ => &mut self.keepalive,
+                4 => &mut self.keepalive,
+                _ => &mut self.refresh,
             } += 1;
             stream = &stream[len..];
         }

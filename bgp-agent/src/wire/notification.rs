@@ -1,7 +1,8 @@
-//! NOTIFICATION (RFC 4271 §4.5), with the subcodes of RFC 4486 and RFC 6608.
+//! NOTIFICATION (RFC 4271 §4.5), with the subcodes of RFC 4486, RFC 6608 and RFC 9687.
 
 use std::fmt;
 
+use super::octets::Reader;
 use super::{HEADER_LEN, MAX_LEN};
 
 /// An error code and its subcode.
@@ -55,12 +56,19 @@ error_codes! {
     CONFIGURATION_CHANGE = 6, 6, "configuration change";
     COLLISION = 6, 7, "connection collision";
     OUT_OF_RESOURCES = 6, 8, "out of resources";
+    SEND_HOLD_TIMER_EXPIRED = 8, 0, "send hold timer expired";
 }
 
 impl ErrorCode {
     /// A NOTIFICATION with as much of `data` as fits.
     pub fn with(self, data: &[u8]) -> Notification {
         Notification { code: self, data: data[..data.len().min(MAX_LEN - HEADER_LEN - 2)].to_vec() }
+    }
+
+    /// A shutdown or a reset with as much of an operator's `text` as fits (RFC 9003).
+    pub fn saying(self, text: &str) -> Notification {
+        let text = &text[..text.floor_char_boundary(u8::MAX.into())];
+        self.with(&[&[text.len() as u8], text.as_bytes()].concat())
     }
 }
 
@@ -74,7 +82,7 @@ impl fmt::Display for ErrorCode {
 
 /// Why a connection is being closed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{code}")]
+#[error("{code}{}", self.text().map(|text| format!(": {text:?}")).unwrap_or_default())]
 pub struct Notification {
     /// The error.
     pub code: ErrorCode,
@@ -89,6 +97,13 @@ impl From<ErrorCode> for Notification {
 }
 
 impl Notification {
+    /// What the operator said of a shutdown or a reset, if it is well formed (RFC 9003).
+    pub fn text(&self) -> Option<&str> {
+        let may_have_text = matches!(self.code, ErrorCode::SHUTDOWN | ErrorCode::RESET);
+        let text = Reader(&self.data).prefixed(false).filter(|text| may_have_text && !text.is_empty())?;
+        str::from_utf8(text).ok()
+    }
+
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.extend([self.code.0, self.code.1]);
         out.extend(&self.data);

@@ -21,6 +21,13 @@ impl<'a> Reader<'a> {
         self.take(N)?.try_into().ok()
     }
 
+    /// The octets that hold `bits` bits, with zeros behind them.
+    pub fn padded<const N: usize>(&mut self, bits: u8) -> Option<[u8; N]> {
+        let (mut padded, octets) = ([0; N], self.take(bits.div_ceil(8).into())?);
+        padded.get_mut(..octets.len())?.copy_from_slice(octets);
+        Some(padded)
+    }
+
     pub fn u8(&mut self) -> Option<u8> {
         self.array().map(u8::from_be_bytes)
     }

@@ -1,15 +1,13 @@
-//! OPEN (RFC 4271 §4.2) and its capabilities (RFC 5492). Only the syntax is checked here; the session judges values.
+//! OPEN (RFC 4271 §4.2). Only the syntax is checked here; the session judges values.
 
 use std::net::Ipv4Addr;
 
 use super::as_path::two_octet;
 use super::octets::{Reader, put_prefixed, whole};
-use super::{ErrorCode, Family, Notification, TooLong};
+use super::{Capability, ErrorCode, Family, GracefulRestart, Notification, TooLong};
 
 const VERSION: u8 = 4;
 const CAPABILITIES: u8 = 2;
-const MULTIPROTOCOL: u8 = 1;
-const FOUR_OCTET_AS: u8 = 65;
 
 /// The first message on a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,22 +20,6 @@ pub struct Open {
     pub router_id: Ipv4Addr,
     /// What the sender can do.
     pub capabilities: Vec<Capability>,
-}
-
-/// Something that a speaker offers.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Capability {
-    /// It exchanges routes of this family (RFC 4760 §8).
-    Multiprotocol(Family),
-    /// It takes 4-octet AS numbers, and this is its own (RFC 6793).
-    FourOctetAs(u32),
-    /// Anything else, which is ignored.
-    Other {
-        /// The capability code.
-        code: u8,
-        /// Its value.
-        value: Vec<u8>,
-    },
 }
 
 impl Open {
@@ -61,9 +43,24 @@ impl Open {
         })
     }
 
-    /// Whether the sender offers `family`.
+    /// Whether the sender offers `family`. One that names no family speaks plain BGP-4, which is IPv4 unicast.
     pub fn offers(&self, family: Family) -> bool {
-        self.capabilities.contains(&Capability::Multiprotocol(family))
+        let plain = || !self.capabilities.iter().any(|capability| matches!(capability, Capability::Multiprotocol(_)));
+        self.capabilities.contains(&Capability::Multiprotocol(family)) || (family == Family::IPV4_UNICAST && plain())
+    }
+
+    /// Whether the sender takes IPv6 next hops in the IPv4 family `family`.
+    pub fn takes_ipv6_next_hops(&self, family: Family) -> bool {
+        let lists = |capability: &_| matches!(capability, Capability::ExtendedNextHop(all) if all.contains(&family));
+        self.capabilities.iter().any(lists)
+    }
+
+    /// What the sender says of graceful restart. Of several capabilities the last counts (RFC 4724 §3).
+    pub fn graceful_restart(&self) -> Option<&GracefulRestart> {
+        self.capabilities.iter().rev().find_map(|capability| match capability {
+            Capability::GracefulRestart(restart) => Some(restart),
+            _ => None,
+        })
     }
 
     pub(super) fn decode(body: &[u8]) -> Result<Self, Notification> {
@@ -103,31 +100,5 @@ impl Open {
         out.extend(self.hold_time.to_be_bytes());
         out.extend(self.router_id.octets());
         put_prefixed(out, false, &parameters, "the list of capabilities")
-    }
-}
-
-impl Capability {
-    fn read(reader: &mut Reader<'_>) -> Option<Self> {
-        match (reader.u8()?, reader.prefixed(false)?) {
-            (MULTIPROTOCOL, &[high, low, _, safi]) => {
-                Some(Self::Multiprotocol(Family { afi: u16::from_be_bytes([high, low]), safi }))
-            }
-            (MULTIPROTOCOL, _) => None,
-            (FOUR_OCTET_AS, value) => whole(value, Reader::u32).map(Self::FourOctetAs),
-            (code, value) => Some(Self::Other { code, value: value.to_vec() }),
-        }
-    }
-
-    fn write(&self, out: &mut Vec<u8>) -> Result<(), TooLong> {
-        let (code, value): (u8, &[u8]) = match self {
-            Self::Multiprotocol(family) => {
-                let [high, low, safi] = family.octets();
-                (MULTIPROTOCOL, &[high, low, 0, safi])
-            }
-            Self::FourOctetAs(asn) => (FOUR_OCTET_AS, &asn.to_be_bytes()),
-            Self::Other { code, value } => (*code, value),
-        };
-        out.push(code);
-        put_prefixed(out, false, value, "a capability")
     }
 }

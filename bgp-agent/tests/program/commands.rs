@@ -55,7 +55,7 @@ async fn routes_are_shown_with_every_sub_tlv() {
 
     let table = agent.text(&["show", "routes"]);
     for line in [
-        "10.0.0.1     1    100  127.0.0.2  best    next-hop=10.0.0.1 origin=igp local-pref=100",
+        "node 10.0.0.1 port 1 color 100  127.0.0.2  best    next-hop=10.0.0.1 origin=igp local-pref=100",
         "extended-port nat=full-cone encapsulation=none transport-network=0 routing-domain=0 local=192.168.1.2:6081",
         "public=198.51.100.1:40001 nested=[underlay connection=lte port=9 gigabits=1]",
         "nonce initial-contact rekey-counter=1 sa-id=5 nonce=aaaaaaaa",
@@ -75,7 +75,8 @@ async fn routes_are_shown_with_every_sub_tlv() {
 
 #[tokio::test]
 async fn the_metrics_pass_promtool_and_are_all_documented() {
-    let page = Agent::start(CONFIG).await.scrape();
+    let agent = Agent::start(CONFIG).await;
+    let (_peer, page) = (Peer::establish(&agent, 2).await, agent.scrape());
     let mut promtool = Command::new("promtool")
         .args(["check", "metrics"])
         .stdin(Stdio::piped())

@@ -4,6 +4,7 @@
 
 mod commands;
 mod learning;
+mod reflector;
 mod reload;
 mod restart;
 mod rig;

@@ -188,7 +188,7 @@ impl Peer {
     /// An established session, with the agent's routes read.
     pub async fn establish(agent: &Agent, host: u8) -> Self {
         let mut peer = Self::dial(agent, host).await;
-        peer.handshake(Open::new(65000, [10, 9, 9, host].into(), 0, &Family::SUPPORTED)).await;
+        peer.handshake(Open::new(65000, [10, 9, 9, host].into(), 0, &Family::SDWAN)).await;
         while peer.receive().await != Some(Message::EndOfRib(Family::IPV6_SDWAN)) {}
         peer
     }
@@ -209,7 +209,7 @@ impl Peer {
     }
 
     pub async fn end_of_rib(&mut self) {
-        for family in Family::SUPPORTED {
+        for family in Family::SDWAN {
             self.send(Message::EndOfRib(family)).await;
         }
     }

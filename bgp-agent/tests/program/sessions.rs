@@ -7,7 +7,7 @@ use tokio::net::TcpListener;
 use crate::rig::*;
 
 fn open(asn: u32, hold_time: u16) -> Open {
-    Open::new(asn, [10, 9, 9, 9].into(), hold_time, &Family::SUPPORTED)
+    Open::new(asn, [10, 9, 9, 9].into(), hold_time, &Family::SDWAN)
 }
 
 #[tokio::test]

@@ -8,7 +8,8 @@ mod verdicts;
 
 use stitch_bgp::wire::{Dialect, Message};
 
-const TWO_OCTET: Dialect = Dialect { four_octet_as: false, external: false, nlri: stitch_bgp::wire::NlriForm::Classic };
+const TWO_OCTET: Dialect =
+    Dialect { four_octet_as: false, external: false, extended: false, nlri: stitch_bgp::wire::NlriForm::Classic };
 
 /// Octets from hex, which may have spaces.
 fn octets(text: &str) -> Vec<u8> {

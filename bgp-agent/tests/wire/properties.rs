@@ -149,7 +149,7 @@ pub fn nlri() -> impl Strategy<Value = Nlri> {
 
 fn dialect() -> impl Strategy<Value = Dialect> {
     (any::<bool>(), prop_oneof![Just(NlriForm::Classic), Just(NlriForm::Typed)])
-        .prop_map(|(four_octet_as, nlri)| Dialect { four_octet_as, nlri, external: false })
+        .prop_map(|(four_octet_as, nlri)| Dialect { four_octet_as, nlri, ..Dialect::default() })
 }
 
 /// Decodes anything. What is accepted must show, and encode to something that is accepted.
@@ -201,7 +201,7 @@ proptest! {
 
     #[test]
     fn opens_round_trip(asn in asn(), id: Ipv4Addr, hold_time: u16, value in bytes(9)) {
-        let mut open = Open::new(asn, id, hold_time, &Family::SUPPORTED);
+        let mut open = Open::new(asn, id, hold_time, &Family::SDWAN);
         open.capabilities.push(Capability::Other { code: 200, value });
         prop_assert_eq!(open.asn(), asn);
         let open = Message::Open(open);
@@ -238,7 +238,7 @@ proptest! {
         dialect in dialect(),
     ) {
         let update = Message::Update(Announcement { attributes, nlri: vec![route] }.into());
-        for message in [update, Message::Open(Open::new(1, Ipv4Addr::LOCALHOST, 90, &Family::SUPPORTED))] {
+        for message in [update, Message::Open(Open::new(1, Ipv4Addr::LOCALHOST, 90, &Family::SDWAN))] {
             let mut message = message.to_vec(dialect)?;
             for (at, octet) in &mutations {
                 *at.get_mut(&mut message[16..]) = *octet;

@@ -126,7 +126,7 @@ fn unknown_route_types_and_families_are_skipped() {
     let routes = "0002 0003 aabbcc  20 0009 aabb  0001 000c 00000001 00000064 0a000001";
     let reach = format!("{MANDATORY} 800e25 0001 4a 04 0a000001 00 {routes}");
     assert_eq!(announced(&reach, Dialect::default()).nlri, [route()]);
-    let other_family = format!("{MANDATORY} {}", REACH.replace("4a", "80"));
+    let other_family = format!("{MANDATORY} {}", REACH.replace("4a", "85"));
     assert_eq!(decode(&other_family, Dialect::default()), Ok(Message::Update(Update::default())));
 }
 

@@ -6,6 +6,7 @@
 
 mod error;
 mod file;
+mod grant;
 mod model;
 mod section;
 mod sections;
@@ -18,6 +19,7 @@ use toml::de::DeTable;
 
 pub use error::Error;
 use error::Problem;
+pub use grant::{Grant, PeerRole, Targets};
 pub use model::*;
 
 /// The largest config file, in octets.

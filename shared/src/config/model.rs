@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::Grant;
 use crate::auth::{Auth, Secret};
 use crate::id::{MacAddr, NodeId, RouteTarget, Vni};
 use crate::state::{EdgeKey, Locator};
@@ -56,6 +57,8 @@ pub struct Node {
 pub enum Role {
     /// Authenticates GENEVE and steers ESP.
     Gateway,
+    /// Passes routes on between the other nodes, and forwards nothing.
+    Reflector,
 }
 
 /// `[forwarder]`.
@@ -230,14 +233,16 @@ pub struct Bgp {
     pub asn: u32,
     /// `router-id`. Defaults to the node's ID if that is IPv4.
     pub router_id: std::net::Ipv4Addr,
+    /// `cluster-id`, which a reflector always has. Defaults to `router-id`.
+    pub cluster_id: Option<std::net::Ipv4Addr>,
     /// `listen`. Without it the agent only connects.
     pub listen: Option<SocketAddr>,
     /// `metrics`: where Prometheus scrapes the agent, if anywhere.
     pub metrics: Option<SocketAddr>,
     /// `backbone-route-target`, under which gateways advertise themselves. No tenant has it.
     pub backbone_route_target: Option<RouteTarget>,
-    /// `restart-time`: how long after a start the agent waits for its peers before it sweeps what the forwarder
-    /// learned earlier. Defaults to 60 s.
+    /// `restart-time`: how long peers are to keep this node's routes while it restarts, and how long it then waits
+    /// for theirs. Defaults to 60 s.
     pub restart_time: Duration,
     /// `[bgp.tls]`. It is there if any peer has a name.
     pub tls: Option<Tls>,
@@ -314,8 +319,16 @@ pub struct Peer {
     pub connect_retry: Duration,
     /// `nlri`: the form that is sent. Both are accepted.
     pub nlri: NlriForm,
-    /// `route-targets`: what it may send. Defaults to every tenant's target, which leaves out the backbone's.
+    /// `send-hold-time`. Zero turns the timer off. Defaults to 8 minutes, or twice `hold-time` if that is longer.
+    pub send_hold_time: Duration,
+    /// `graceful-restart`. Defaults to true.
+    pub graceful_restart: bool,
+    /// `prefix-limit`: the most routes that it may send. Defaults to 8,000,000.
+    pub prefix_limit: u32,
+    /// A gateway's `route-targets`: what it may send. Defaults to every tenant's target, but not the backbone's.
     pub route_targets: Option<Vec<RouteTarget>>,
+    /// What a reflector allows it. Empty on a gateway.
+    pub grant: Grant,
 }
 
 /// The two layouts of a SAFI 74 NLRI.

@@ -20,8 +20,11 @@ pub struct Schema {
     pub named_by: Option<&'static str>,
 }
 
+#[derive(Clone)]
 pub struct Section<'a> {
     table: &'a DeTable<'a>,
+    /// Has the values of keys that `table` lacks.
+    defaults: Option<&'a DeTable<'a>>,
     schema: &'static Schema,
     /// What messages start with: `edge 10.0.0.1: auth: `. Empty at the top level.
     prefix: String,
@@ -30,7 +33,12 @@ pub struct Section<'a> {
 
 impl<'a> Section<'a> {
     pub fn root(table: &'a DeTable<'a>, schema: &'static Schema) -> Result<Self, Problem> {
-        Self { table, schema, prefix: String::new(), at: 0 }.without_unknown_keys()
+        Self { table, defaults: None, schema, prefix: String::new(), at: 0 }.without_unknown_keys()
+    }
+
+    /// The same table, which takes from `group` each key that it lacks, other than the group's `name`.
+    pub fn inheriting(&self, group: &Self) -> Self {
+        Self { defaults: Some(group.table), ..self.clone() }
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -101,7 +109,7 @@ impl<'a> Section<'a> {
 
     fn item(&self, key: &str) -> Option<&'a Item<'a>> {
         debug_assert!(self.schema.keys.contains(&key), "{key} is not in the schema of {}", self.schema.form);
-        self.table.get(key)
+        self.table.get(key).or_else(|| self.defaults.filter(|_| key != "name")?.get(key))
     }
 
     fn read<T>(&self, key: &str, item: &Item, read: &impl Read<T>) -> Result<T, Problem> {
@@ -120,7 +128,7 @@ impl<'a> Section<'a> {
             Some(name) => format!("{}{key} {name}: ", self.prefix),
             None => format!("{}{key}: ", self.prefix),
         };
-        Self { table, schema, prefix, at }.without_unknown_keys()
+        Self { table, defaults: None, schema, prefix, at }.without_unknown_keys()
     }
 
     fn without_unknown_keys(self) -> Result<Self, Problem> {

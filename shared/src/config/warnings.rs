@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
-use super::model::{Config, Edge, Identity};
+use super::{Bgp, Config, Edge, Identity, PeerRole, Role};
 use crate::auth::{Auth, Keys};
 use crate::id::{NodeId, Vni};
 
@@ -102,6 +102,9 @@ impl Config {
                 warnings.0.push(format!("peer {address}: {cause}"));
             }
         }
+        if self.node.role == Role::Reflector {
+            return self.check_grants(bgp, warnings);
+        }
         let keyless = self.tenants.iter().filter(|tenant| tenant.route_target.is_some() && tenant.auth.is_none());
         let cause = "it has no auth, so edges that are learned for it have no key (add auth to the tenant)";
         warnings.add(self, keyless.map(|tenant| Thing::Tenant(tenant.vni)), cause);
@@ -116,6 +119,26 @@ impl Config {
         let stray = bgp.peers.iter().filter(|peer| peer.route_targets.iter().flatten().any(|t| !used.contains(t)));
         let cause = "one of its route-targets is neither a tenant's nor the backbone's (check the list)";
         warnings.add(self, stray.map(|peer| Thing::Peer(&peer.identity)), cause);
+    }
+
+    fn check_grants(&self, bgp: &Bgp, warnings: &mut Warnings) {
+        let mut check = |suspect: &dyn Fn(&super::Grant) -> bool, cause| {
+            let peers = bgp.peers.iter().filter(|peer| suspect(&peer.grant));
+            warnings.add(self, peers.map(|peer| Thing::Peer(&peer.identity)), cause);
+        };
+        check(
+            &|grant| grant.import.is_empty() && grant.export.is_empty(),
+            "it is granted no target, so it sends and receives nothing (add route-targets)",
+        );
+        check(
+            &|grant| grant.nodes.is_empty() && !grant.export.is_empty(),
+            "it has no nodes, so every route from it is rejected (add nodes, or use import-targets if it only listens)",
+        );
+        let backbone = bgp.backbone_route_target;
+        check(
+            &|grant| grant.role == PeerRole::Edge && backbone.is_some_and(|it| grant.export.listed.contains(&it)),
+            "an edge may not send the backbone's target (move it to import-targets, or set role = \"gateway\")",
+        );
     }
 }
 

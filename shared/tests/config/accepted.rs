@@ -109,6 +109,10 @@ fn peers_inherit_timers() {
         hold_time: 9,
         connect_retry: Duration::from_secs(1),
         nlri: NlriForm::Typed,
+        send_hold_time: Duration::from_mins(8),
+        graceful_restart: true,
+        prefix_limit: 8_000_000,
+        grant: Default::default(),
         route_targets: Some(vec![read("65000:7"), read("65000:1")]),
     };
     let second = Peer {
@@ -122,11 +126,16 @@ fn peers_inherit_timers() {
         hold_time: 30,
         connect_retry: Duration::from_millis(250),
         nlri: NlriForm::Classic,
+        send_hold_time: Duration::from_mins(8),
+        graceful_restart: true,
+        prefix_limit: 8_000_000,
+        grant: Default::default(),
         route_targets: None,
     };
     let bgp = Bgp {
         asn: 4_200_000_000,
         router_id: read("10.255.1.1"),
+        cluster_id: None,
         listen: Some(read("0.0.0.0:1790")),
         metrics: Some(read("127.0.0.1:9642")),
         backbone_route_target: Some(read("65000:1")),

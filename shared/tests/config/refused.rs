@@ -57,7 +57,6 @@ fn shapes_and_syntax() {
 fn the_node() {
     refused(&[
         ("\"gateway\"", "\"edge\"", "node: role \"edge\" is not supported by this version"),
-        ("\"gateway\"", "\"reflector\"", "node: role \"reflector\" is not supported by this version"),
         ("\"10.255.0.1\"", "\"0.0.0.0\"", "node: id 0.0.0.0 does not name one host"),
         ("\"10.255.0.1\"", "\"::ffff:10.0.0.1\"", "node: id ::ffff:10.0.0.1 is an IPv4-mapped address"),
         ("region = 1", "region = -1", "node: region -1 is out of range (use 0 to 4294967295)"),

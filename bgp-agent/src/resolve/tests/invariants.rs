@@ -10,8 +10,7 @@ use super::*;
 fn check_invariants(world: &World) {
     let learned = world.resolver.learned();
     assert!(learned.iter().map(|(key, learned)| (key, &learned.state)).eq(&world.table));
-    let admitted =
-        world.rib.iter().filter_map(|(Nlri::SdWan(nlri), path)| world.resolver.policy.admit(nlri, path).ok());
+    let admitted = world.rib.iter().filter_map(|(nlri, path)| world.resolver.policy.admit(nlri.sdwan()?, path).ok());
     assert!(admitted.collect::<BTreeSet<_>>().iter().eq(learned.keys()));
 
     let blocked = |tenant, locator: &Locator| {
@@ -52,7 +51,8 @@ proptest! {
             match action {
                 0 => world.reconfigure(&CONFIG.replace("vni = 8", &format!("vni = {}", 20 + peer))),
                 1 => {
-                    for (nlri, old) in world.rib.remove_peer(PeerId(peer)) {
+                    for nlri in world.rib.keys(world.rib.slots_from(PeerId(peer))).collect::<Vec<_>>() {
+ let old = world.rib.withdraw(&nlri, PeerId(peer)).unwrap().1.attributes;
                         world.resolver.route_changed(&world.rib, &nlri, &old);
                     }
                     let source = Source { address: id(9), router_id: [9; 4].into(), external: false };

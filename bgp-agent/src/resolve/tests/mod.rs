@@ -64,7 +64,7 @@ fn path(peer: u32, targets: &[u32], sub_tlvs: Vec<SubTlv>) -> Path {
     let target = |n: u32| format!("1:{n}").parse().unwrap();
     let mut attributes = Announcement::sdwan(SdWanNlri::new(id(0), 0, 0), target(0), sub_tlvs).unwrap().attributes;
     attributes.extended_communities = targets.iter().map(|&n| target(n).into()).collect();
-    Path { peer: PeerId(peer), attributes: attributes.into() }
+    Path { peer: PeerId(peer), label: 0, attributes: attributes.into() }
 }
 
 /// A RIB, its resolver, and a forwarder's table that has taken every change.
@@ -89,7 +89,7 @@ impl World {
 
     fn announce(&mut self, peer: u32, target: u32, (node, port): (u8, u32), sub_tlvs: Vec<SubTlv>) -> Outcome {
         let (nlri, path) = (SdWanNlri::new(id(node), port, 5).into(), path(peer, &[target], sub_tlvs));
-        let old = self.rib.announce(nlri, path.clone());
+        let old = self.rib.announce(nlri, path.clone()).unwrap().1.map(|old| old.attributes);
         old.iter()
             .chain([&path.attributes])
             .for_each(|attributes| self.resolver.route_changed(&self.rib, &nlri, attributes));
@@ -98,7 +98,9 @@ impl World {
 
     fn withdraw(&mut self, peer: u32, (node, port): (u8, u32)) -> Outcome {
         let nlri = SdWanNlri::new(id(node), port, 5).into();
-        self.rib.withdraw(&nlri, PeerId(peer)).inspect(|old| self.resolver.route_changed(&self.rib, &nlri, old));
+        self.rib
+            .withdraw(&nlri, PeerId(peer))
+            .inspect(|(_, old)| self.resolver.route_changed(&self.rib, &nlri, &old.attributes));
         self.settle()
     }
 

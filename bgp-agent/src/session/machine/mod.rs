@@ -1,20 +1,22 @@
 //! The state machine of one peer: its connections, its timers, and what it remembers when they end.
 
 mod receive;
+mod send;
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::connection::{Connection, Phase};
 use super::outbox::Outbox;
 use super::{Action, Counters, Direction, Error, Event, Negotiated, Settings, State, Status};
-use crate::wire::{Attributes, ErrorCode, Message, Nlri};
+use crate::wire::{ErrorCode, Message, Notification};
 
 /// An attempt to connect is given this long at least, however short `connect-retry` is.
 const MIN_DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a NOTIFICATION, many speakers turn connections away for a while. For this long, that does not hide it.
 const NOTIFICATION_ECHO: Duration = Duration::from_secs(300);
+/// A connection that arrives this soon after the session came up is the loser of a collision, not a restart.
+const COLLISION_WINDOW: Duration = Duration::from_secs(2);
 
 /// The protocol state for one peer.
 pub struct Session {
@@ -25,6 +27,10 @@ pub struct Session {
     dial_at: Option<Instant>,
     dialing: bool,
     stopped: bool,
+    /// No connection is made or taken before this.
+    suspended_until: Option<Instant>,
+    /// What our OPEN says of graceful restart.
+    restarting: bool,
     outbox: Outbox,
     actions: VecDeque<Action>,
     events: VecDeque<Event>,
@@ -45,6 +51,8 @@ impl Session {
             connections: [None, None],
             dialing: false,
             stopped: false,
+            suspended_until: None,
+            restarting: false,
             outbox: Outbox::default(),
             actions: VecDeque::new(),
             events: VecDeque::new(),
@@ -89,7 +97,8 @@ impl Session {
         if old == self.settings {
             return;
         }
-        let open = |s: &Settings| (s.asn, s.router_id, s.peer.asn, s.peer.hold_time);
+        let open =
+            |s: &Settings| (s.asn, s.router_id, s.cluster_id, s.peer.asn, s.peer.hold_time, s.peer.graceful_restart);
         let socket = |s: &Settings| (s.peer.address, s.peer.port, s.peer.local_address);
         if open(&old) != open(&self.settings) || old.peer.password != self.settings.peer.password {
             self.reset(ErrorCode::CONFIGURATION_CHANGE, now);
@@ -101,43 +110,55 @@ impl Session {
                 negotiated.dialect.nlri = self.settings.peer.nlri;
             }
         }
-        self.stop_dialing();
-        self.dial_at = self.wants_to_dial().then_some(now);
+        self.resume(now);
     }
 
-    /// Closes every connection with this code. The session then starts over.
-    pub fn reset(&mut self, code: ErrorCode, now: Instant) {
+    /// Says in every OPEN from now on whether this speaker is still recovering from a start.
+    pub fn set_restarting(&mut self, restarting: bool) {
+        self.restarting = restarting;
+    }
+
+    /// Closes every connection, and has no other before `until`.
+    pub fn suspend(&mut self, code: ErrorCode, detail: String, until: Instant, now: Instant) {
         for direction in Direction::BOTH {
-            self.close(direction, code.into(), now);
+            self.close(direction, Error::explained(code, detail.clone()), now);
+        }
+        self.stop_dialing();
+        (self.suspended_until, self.dial_at) = (Some(until), self.wants_to_dial().then_some(until));
+    }
+
+    /// Ends a suspension, or the wait for the next attempt to connect.
+    pub fn resume(&mut self, now: Instant) {
+        self.stop_dialing();
+        (self.suspended_until, self.dial_at) = (None, self.wants_to_dial().then_some(now));
+    }
+
+    /// Closes every connection with this NOTIFICATION. The session then starts over.
+    pub fn reset(&mut self, why: impl Into<Notification>, now: Instant) {
+        let error = Error::from(why.into());
+        for direction in Direction::BOTH {
+            self.close(direction, error.clone(), now);
         }
     }
 
-    /// Closes every connection with this code, for good.
-    pub fn stop(&mut self, code: ErrorCode, now: Instant) {
+    /// Closes every connection with this NOTIFICATION, for good.
+    pub fn stop(&mut self, why: impl Into<Notification>, now: Instant) {
         self.stopped = true;
         self.stop_dialing();
-        self.reset(code, now);
-    }
-
-    /// Announces a route, or withdraws it if it has no attributes. It does nothing unless the session is established
-    /// for the route's family, so the owner advertises everything after each [`Event::Up`].
-    pub fn advertise(&mut self, nlri: Nlri, attributes: Option<Arc<Attributes>>) {
-        if self.established().is_some_and(|negotiated| negotiated.families.contains(&nlri.family())) {
-            self.outbox.push(nlri, attributes);
-        }
-    }
-
-    /// Sends End-of-RIB for each family, behind the routes that have been advertised.
-    pub fn finish_advertising(&mut self) {
-        if self.established().is_some() {
-            self.outbox.push_end_of_rib();
-        }
+        self.reset(why, now);
     }
 
     /// Offers the session a new connection. The error is the code to turn it away with.
     pub fn handle_connected(&mut self, direction: Direction, now: Instant) -> Result<(), ErrorCode> {
         match self.state() {
             State::Idle => return Err(ErrorCode::CONNECTION_REJECTED),
+            _ if self.suspended_until.is_some_and(|until| now < until) => return Err(ErrorCode::CONNECTION_REJECTED),
+            // The peer has restarted, and we have not noticed (RFC 4724 §4.2).
+            State::Established if direction == Direction::Inbound && self.peer_may_have_restarted(now) => {
+                for old in Direction::BOTH {
+                    self.close(old, Error::Transport("the peer connected again".into()), now);
+                }
+            }
             State::Established => return Err(ErrorCode::COLLISION),
             _ => {}
         }
@@ -148,7 +169,8 @@ impl Session {
         if self.connections[direction as usize].is_some() {
             self.close(direction, ErrorCode::COLLISION.into(), now);
         }
-        self.connections[direction as usize] = Some(Connection::open(&self.settings, &mut self.counters.sent, now));
+        self.connections[direction as usize] =
+            Some(Connection::open(&self.settings, self.restarting, &mut self.counters.sent, now));
         Ok(())
     }
 
@@ -171,7 +193,7 @@ impl Session {
         input.extend(octets);
         let mut rest = &input[..];
         while let Some(connection) = self.connection(direction) {
-            let handled = match Message::frame(rest) {
+            let handled = match Message::frame_in(rest, connection.dialect()) {
                 Ok(None) => return connection.input = rest.to_vec(),
                 Ok(Some(len)) => {
                     let message;
@@ -188,6 +210,12 @@ impl Session {
         }
     }
 
+    /// The transport is not reading, so the peer's silence means nothing.
+    pub fn handle_not_reading(&mut self, now: Instant) {
+        let confirmed = self.connections.iter_mut().flatten().filter(|it| it.state() >= State::OpenConfirm);
+        confirmed.for_each(|connection| connection.restart_hold_timer(now));
+    }
+
     /// Runs the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
@@ -195,6 +223,8 @@ impl Session {
             let Some(connection) = &mut self.connections[direction as usize] else { continue };
             if due(connection.hold_at) {
                 self.close(direction, ErrorCode::HOLD_TIMER_EXPIRED.into(), now);
+            } else if due(connection.send_hold_at) {
+                self.close(direction, ErrorCode::SEND_HOLD_TIMER_EXPIRED.into(), now);
             } else if due(connection.keepalive_at) {
                 // Behind octets that the peer has not read, it would only grow the buffer.
                 if connection.output.is_empty() {
@@ -215,8 +245,11 @@ impl Session {
 
     /// When [`Session::handle_timeout`] is next needed.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let timers =
-            self.connections.iter().flatten().flat_map(|connection| [connection.hold_at, connection.keepalive_at]);
+        let timers = self
+            .connections
+            .iter()
+            .flatten()
+            .flat_map(|connection| [connection.hold_at, connection.keepalive_at, connection.send_hold_at]);
         timers.chain([self.dial_at]).flatten().min()
     }
 
@@ -228,27 +261,6 @@ impl Session {
     /// The next thing for the owner to know.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
-    }
-
-    /// What is to be written to a connection. It stays until [`Session::handle_written`] takes it away.
-    pub fn poll_output(&mut self, direction: Direction) -> &[u8] {
-        if let Some(Connection { phase: Phase::Established(negotiated), output, .. }) =
-            &mut self.connections[direction as usize]
-            && output.is_empty()
-            && !self.outbox.is_empty()
-        {
-            let error = self.outbox.encode_some(self.settings.asn, negotiated, output);
-            self.counters.sent.count(output);
-            error.into_iter().for_each(|error| self.warn(error));
-        }
-        self.connection(direction).map_or(&[], |connection| &connection.output)
-    }
-
-    /// The transport has taken the first `len` octets of the output.
-    pub fn handle_written(&mut self, direction: Direction, len: usize) {
-        if let Some(connection) = self.connection(direction) {
-            connection.output = connection.output.split_off(len);
-        }
     }
 
     fn close(&mut self, direction: Direction, error: Error, now: Instant) {
@@ -287,6 +299,11 @@ impl Session {
     fn warn(&mut self, error: Error) {
         self.last_error = Some(error.clone());
         self.events.push_back(Event::Warning(error));
+    }
+
+    fn peer_may_have_restarted(&self, now: Instant) -> bool {
+        let restart = self.established().and_then(|negotiated| negotiated.restart.as_ref());
+        restart.is_some_and(|restart| !restart.families.is_empty()) && now >= self.since + COLLISION_WINDOW
     }
 
     fn wants_to_dial(&self) -> bool {

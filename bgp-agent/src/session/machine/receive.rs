@@ -19,7 +19,7 @@ impl Session {
         let Some(connection) = &mut self.connections[direction as usize] else { return Ok(()) };
         connection.restart_hold_timer(now);
         match (&connection.phase, message) {
-            (_, Message::Notification(notification)) => return Err(Error::Received(notification.code)),
+            (_, Message::Notification(notification)) => return Err(Error::Received(notification)),
             (Phase::OpenSent, Message::Open(open)) => return self.handle_open(direction, &open, now),
             (Phase::OpenSent, _) => return Err(ErrorCode::UNEXPECTED_IN_OPEN_SENT.into()),
             (Phase::OpenConfirm(negotiated), Message::Keepalive) => {
@@ -33,7 +33,10 @@ impl Session {
             (Phase::Established(_), Message::Open(_)) => return Err(ErrorCode::UNEXPECTED_IN_ESTABLISHED.into()),
             (Phase::Established(_), Message::Keepalive) => {}
             (Phase::Established(negotiated), Message::EndOfRib(family)) => {
-                self.events.extend(negotiated.families.contains(&family).then_some(Event::EndOfRib(family)));
+                self.events.extend(negotiated.has(family).then_some(Event::EndOfRib(family)));
+            }
+            (Phase::Established(negotiated), Message::RouteRefresh(family)) => {
+                self.events.extend(negotiated.has(family).then_some(Event::Refresh(family)));
             }
             (Phase::Established(negotiated), Message::Update(mut update)) => {
                 if let Some(error) = loops::screen(&mut update, &self.settings, negotiated, &mut self.counters) {

@@ -50,7 +50,7 @@ fn scripted(script: &[Message]) -> Session {
 }
 
 fn open() -> Open {
-    Open::new(65000, [10, 0, 0, 2].into(), 90, &Family::SUPPORTED)
+    Open::new(65000, [10, 0, 0, 2].into(), 90, &Family::SDWAN)
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn keepalives_hold_a_session_up_and_silence_ends_it() {
     assert_eq!(states(&pair), [State::Established; 2]);
     pair.run(11);
     assert!(pair.events[0].contains(&Event::Down(ErrorCode::HOLD_TIMER_EXPIRED.into())));
-    assert!(pair.events[1].contains(&Event::Down(Error::Received(ErrorCode::HOLD_TIMER_EXPIRED))));
+    assert!(pair.events[1].contains(&Event::Down(Error::Received(ErrorCode::HOLD_TIMER_EXPIRED.into()))));
 
     pair.blocked = None;
     pair.run(5);
@@ -197,7 +197,7 @@ fn routes_cross_an_external_session_and_end_of_rib_follows() {
 #[test]
 fn a_route_too_long_for_a_message_is_withdrawn() {
     let mut pair = pair(|_| ());
-    pair.sessions[0].advertise(route(1), Some(Arc::new(Attributes { communities: vec![1; 1024], ..attributes() })));
+    pair.sessions[0].advertise(route(1), Some(Arc::new(Attributes { communities: vec![1; 16_384], ..attributes() })));
     pair.run(0);
     assert_eq!(pair.events[1].last(), Some(&Event::Update(Update::withdraw([route(1)]))));
     assert!(last_error(&pair.sessions[0]).contains("too long"));
@@ -266,7 +266,8 @@ fn new_settings_reset_a_session_only_if_they_must() {
         session.reconfigure(settings, pair.now);
         pair.run(0);
         assert_eq!(states(&pair), [State::Established; 2]);
-        pair.events[usize::from(1 - side)].contains(&Event::Down(Error::Received(ErrorCode::CONFIGURATION_CHANGE)))
+        pair.events[usize::from(1 - side)]
+            .contains(&Event::Down(Error::Received(ErrorCode::CONFIGURATION_CHANGE.into())))
     };
     assert!(resets(0, |settings| settings.peer.hold_time = 30));
     assert!(resets(0, |settings| settings.router_id = [10, 0, 0, 3].into()));
@@ -283,5 +284,5 @@ fn a_stopped_session_says_why_and_stays_down() {
     pair.sessions[0].stop(ErrorCode::SHUTDOWN, pair.now);
     pair.run(60);
     assert_eq!(states(&pair), [State::Idle, State::Active]);
-    assert!(pair.events[1].contains(&Event::Down(Error::Received(ErrorCode::SHUTDOWN))));
+    assert!(pair.events[1].contains(&Event::Down(Error::Received(ErrorCode::SHUTDOWN.into()))));
 }

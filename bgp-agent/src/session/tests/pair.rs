@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use stitch_shared::config::{Identity, NlriForm, Peer};
 
 use crate::session::{Action, Direction, Event, Session, Settings};
+use crate::wire::Family;
 
 /// The settings of side 0 or 1 of an internal session in which both connect.
 pub fn settings(side: u8) -> Settings {
@@ -21,9 +22,20 @@ pub fn settings(side: u8) -> Settings {
         hold_time: 90,
         connect_retry: Duration::from_secs(5),
         nlri: NlriForm::Classic,
+        send_hold_time: Duration::from_mins(8),
+        graceful_restart: true,
+        prefix_limit: 8_000_000,
+        grant: Default::default(),
         route_targets: None,
     };
-    Settings { asn: 65000, router_id: Ipv4Addr::new(10, 0, 0, 1 + side), peer }
+    Settings {
+        asn: 65000,
+        router_id: Ipv4Addr::new(10, 0, 0, 1 + side),
+        cluster_id: None,
+        families: &Family::SDWAN,
+        restart_time: Duration::from_secs(60),
+        peer,
+    }
 }
 
 enum Segment {

@@ -1,6 +1,6 @@
 //! Reads attributes one at a time. The error for each is what RFC 7606 §7 prescribes for it.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use super::{Aggregator, Attributes, ExtendedCommunity, OpaqueAttribute, Origin, code, flag};
 use crate::wire::as_path::{AS_TRANS, Carrier};
@@ -72,8 +72,7 @@ impl Decoder {
                 }
             }
             code::AS_PATH => set.as_path = AsPath::decode(value, Carrier::AsPath { four_octet }).ok_or(WITHDRAW)?,
-            // It belongs to the IPv4 unicast routes at the end of the message, so it is only checked.
-            code::NEXT_HOP => _ = number()?,
+            code::NEXT_HOP => set.next_hop = Ipv4Addr::from(number()?).into(),
             code::MED => set.med = Some(number()?),
             code::LOCAL_PREF => set.local_pref = Some(number()?),
             code::ATOMIC_AGGREGATE if value.is_empty() => set.atomic_aggregate = true,
@@ -95,8 +94,8 @@ impl Decoder {
     }
 
     /// Merges what a 2-octet peer carried beside the path (RFC 6793 §4.2.3).
-    pub fn finish(self, next_hop: IpAddr) -> Attributes {
-        let mut set = Attributes { next_hop, ..self.attributes };
+    pub fn finish(self) -> Attributes {
+        let mut set = self.attributes;
         set.unknown.sort_by_key(|attribute| attribute.code);
         match (&mut set.aggregator, self.as4_aggregator) {
             // A 2-octet speaker aggregated the route later, so both AS4 attributes are out of date.

@@ -3,7 +3,7 @@
 use super::{Aggregator, Attributes, code, flag};
 use crate::wire::as_path::two_octet;
 use crate::wire::octets::put_prefixed;
-use crate::wire::{Dialect, TooLong};
+use crate::wire::{Dialect, Family, TooLong};
 
 /// A set of attributes as octets, made once for any number of messages. MP_REACH_NLRI goes between the halves.
 #[derive(Default)]
@@ -13,8 +13,9 @@ pub struct Encoded {
 }
 
 impl Attributes {
-    pub(in crate::wire) fn encode(&self, dialect: Dialect) -> Result<Encoded, TooLong> {
-        let known = self.values(dialect);
+    /// `classic` adds NEXT_HOP, for routes that do not travel in MP_REACH_NLRI.
+    pub(in crate::wire) fn encode(&self, dialect: Dialect, classic: bool) -> Result<Encoded, TooLong> {
+        let known = self.values(dialect, classic);
         let known = known.iter().map(|(code, value)| (self.flags(*code), *code, value));
         let unknown = self.unknown.iter().map(|attribute| (attribute.flags, attribute.code, &attribute.value));
         let mut all: Vec<_> = known.chain(unknown).collect();
@@ -34,7 +35,7 @@ impl Attributes {
     }
 
     /// The code and value of each known attribute that a peer of this dialect is sent.
-    fn values(&self, dialect: Dialect) -> Vec<(u8, Vec<u8>)> {
+    fn values(&self, dialect: Dialect, classic: bool) -> Vec<(u8, Vec<u8>)> {
         let four_octet = dialect.four_octet_as;
         let internal = !dialect.external;
         let lost = |asn: u32| !four_octet && asn > u16::MAX.into();
@@ -42,6 +43,7 @@ impl Attributes {
         [
             (code::ORIGIN, Some(vec![self.origin as u8])),
             (code::AS_PATH, Some(self.as_path.encode(four_octet))),
+            (code::NEXT_HOP, classic.then(|| Family::IPV4_UNICAST.encode_next_hop(self.next_hop))),
             (code::MED, self.med.map(number)),
             (code::LOCAL_PREF, self.local_pref.filter(|_| internal).map(number)),
             (code::ATOMIC_AGGREGATE, self.atomic_aggregate.then(Vec::new)),

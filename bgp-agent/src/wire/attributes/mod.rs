@@ -2,16 +2,18 @@
 //!
 //! A set means the same whichever session it came over, so it can be interned and shared by many routes.
 
+mod community;
 mod decode;
 mod encode;
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 use stitch_shared::id::RouteTarget;
 
+pub use community::ExtendedCommunity;
 pub(super) use decode::{Decoder, Verdict};
-pub(super) use encode::put_attribute;
+pub(super) use encode::{Encoded, put_attribute};
 
 use super::AsPath;
 use super::tunnel::TunnelEncapsulation;
@@ -61,7 +63,7 @@ pub(super) mod code {
 /// The attributes of a route. An empty list stands for an absent attribute.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Attributes {
-    /// The next hop of MP_REACH_NLRI. In SAFI 74 it is the node ID.
+    /// The next hop, from MP_REACH_NLRI or NEXT_HOP. In SAFI 74 it is the node ID.
     pub next_hop: IpAddr,
     /// ORIGIN.
     pub origin: Origin,
@@ -144,25 +146,6 @@ pub struct Aggregator {
     pub router_id: Ipv4Addr,
 }
 
-/// An extended community of any type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ExtendedCommunity(pub [u8; 8]);
-
-impl From<RouteTarget> for ExtendedCommunity {
-    fn from(target: RouteTarget) -> Self {
-        Self(target.community())
-    }
-}
-
-impl Serialize for ExtendedCommunity {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match RouteTarget::from_community(self.0) {
-            Some(target) => serializer.collect_str(&format_args!("target:{target}")),
-            None => hex::serialize(self.0, serializer),
-        }
-    }
-}
-
 /// An attribute as it arrived. The flags keep the width of its length, so it encodes to the same octets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct OpaqueAttribute {
@@ -173,4 +156,11 @@ pub struct OpaqueAttribute {
     /// The value.
     #[serde(serialize_with = "hex::serialize")]
     pub value: Vec<u8>,
+}
+
+impl OpaqueAttribute {
+    /// Notes that a speaker which does not know the attribute has passed it on (RFC 4271 §5).
+    pub fn set_partial(&mut self) {
+        self.flags |= flag::PARTIAL;
+    }
 }

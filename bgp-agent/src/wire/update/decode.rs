@@ -4,17 +4,16 @@ use std::net::IpAddr;
 
 use super::{Announcement, Update};
 use crate::wire::attributes::{Decoder, Verdict, code, flag};
-use crate::wire::octets::{Reader, whole};
-use crate::wire::{Dialect, ErrorCode, Family, Fault, Malformed, Message, Nlri, Notification};
+use crate::wire::octets::Reader;
+use crate::wire::{Attributes, Dialect, ErrorCode, Family, Fault, Malformed, Message, Nlri, Notification};
 
 pub fn decode(body: &[u8], dialect: Dialect) -> Result<Message, Malformed> {
     let mut reader = Reader(body);
     let (Some(ipv4_withdrawn), Some(attributes)) = (reader.prefixed(true), reader.prefixed(true)) else {
         return Err(Malformed::Reset(ErrorCode::MALFORMED_ATTRIBUTE_LIST.into()));
     };
-    let ipv4_announced = reader.0;
-    // IPv4 unicast is never negotiated, so its routes are checked (RFC 7606 §5.3) and then ignored.
-    check_prefixes(ipv4_withdrawn).and(check_prefixes(ipv4_announced)).ok_or(ErrorCode::INVALID_NETWORK.with(&[]))?;
+    let ipv4 = |field| Nlri::decode_all(Family::IPV4_UNICAST, field).ok_or(ErrorCode::INVALID_NETWORK.with(&[]));
+    let (ipv4_withdrawn, ipv4_announced) = (ipv4(ipv4_withdrawn)?, ipv4(reader.0)?);
 
     let mut reading = Reading::new(dialect);
     reading.read_attributes(attributes)?;
@@ -24,15 +23,8 @@ pub fn decode(body: &[u8], dialect: Dialect) -> Result<Message, Malformed> {
     {
         return Ok(Message::EndOfRib(family));
     }
-    reading.finish(!ipv4_announced.is_empty()).map(Message::Update)
-}
-
-fn check_prefixes(field: &[u8]) -> Option<()> {
-    let mut reader = Reader(field);
-    while let Some(bits) = reader.u8() {
-        reader.take(bits.div_ceil(8).into()).filter(|_| bits <= 32)?;
-    }
-    Some(())
+    reading.withdrawn.extend(ipv4_withdrawn);
+    reading.finish(ipv4_announced).map(Message::Update)
 }
 
 /// What the attributes have yielded so far.
@@ -103,16 +95,16 @@ impl Reading {
     fn read_routes(&mut self, code: u8, value: &[u8]) -> Option<()> {
         let mut reader = Reader(value);
         let family = Family::read(&mut reader)?;
-        let supported = Family::SUPPORTED.contains(&family);
+        let supported = Family::ALL.contains(&family);
         if code == code::MP_REACH {
             let (next_hop, _reserved) = (reader.prefixed(false)?, reader.u8()?);
             if supported {
-                self.reach = Some((decode_next_hop(next_hop)?, Nlri::decode_all(family, reader.0)?));
+                self.reach = Some((family.decode_next_hop(next_hop)?, Nlri::decode_all(family, reader.0)?));
             }
         } else if reader.is_empty() {
             self.empty_unreach = Some(family);
         } else if supported {
-            self.withdrawn = Nlri::decode_all(family, reader.0)?;
+            self.withdrawn = Nlri::decode_all(family, reader.0)?.into_iter().map(Nlri::key).collect();
         }
         Some(())
     }
@@ -125,10 +117,12 @@ impl Reading {
         }
     }
 
-    fn finish(mut self, announces_ipv4: bool) -> Result<Update, Malformed> {
-        let announces = announces_ipv4 || self.seen[usize::from(code::MP_REACH)];
-        for mandatory in [code::ORIGIN, code::AS_PATH] {
-            if announces && !self.seen[usize::from(mandatory)] {
+    fn finish(mut self, ipv4: Vec<Nlri>) -> Result<Update, Malformed> {
+        let announces = !ipv4.is_empty() || self.seen[usize::from(code::MP_REACH)];
+        for (mandatory, needed) in
+            [(code::ORIGIN, announces), (code::AS_PATH, announces), (code::NEXT_HOP, !ipv4.is_empty())]
+        {
+            if needed && !self.seen[usize::from(mandatory)] {
                 self.blame(mandatory, Verdict::Withdraw("is missing"));
             }
         }
@@ -138,21 +132,20 @@ impl Reading {
             if !announces {
                 return Err(Malformed::Reset(ErrorCode::MALFORMED_ATTRIBUTE_LIST.into()));
             }
-            update.withdrawn.extend(self.reach.into_iter().flat_map(|(_, nlri)| nlri));
+            update.withdrawn.extend(self.reach.into_iter().flat_map(|(_, nlri)| nlri).chain(ipv4).map(Nlri::key));
             return Err(Malformed::Withdraw { fault, update });
         }
-        if let Some((next_hop, nlri)) = self.reach.filter(|(_, nlri)| !nlri.is_empty()) {
-            update.announced.push(Announcement { attributes: self.decoder.finish(next_hop), nlri });
+        let reach = self.reach.filter(|(_, nlri)| !nlri.is_empty());
+        let attributes = self.decoder.finish();
+        if !ipv4.is_empty() {
+            update.announced.push(Announcement { attributes: attributes.clone(), nlri: ipv4 });
+        }
+        if let Some((next_hop, nlri)) = reach {
+            update.announced.push(Announcement { attributes: Attributes { next_hop, ..attributes }, nlri });
         }
         match self.discard {
             Some(fault) => Err(Malformed::Discard { fault, update }),
             None => Ok(update),
         }
     }
-}
-
-fn decode_next_hop(field: &[u8]) -> Option<IpAddr> {
-    // A link-local address may follow a global one.
-    let global = if field.len() == 32 { &field[..16] } else { field };
-    whole(global, |reader| reader.address(global.len() == 16))
 }

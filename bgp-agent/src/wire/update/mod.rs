@@ -1,4 +1,4 @@
-//! UPDATE (RFC 4271 §4.3), whose routes travel in the multiprotocol attributes (RFC 4760).
+//! UPDATE (RFC 4271 §4.3), with the multiprotocol attributes (RFC 4760).
 
 mod decode;
 mod encode;

@@ -1,23 +1,27 @@
-//! `[bgp]` and `[[bgp.peer]]`.
+//! `[bgp]`, `[[bgp.group]]` and `[[bgp.peer]]`.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
 use toml::de::DeValue;
 
+use super::grant::{self, MAX_LISTED};
 use super::transport::{self, Roster};
-use crate::config::error::{Problem, quote};
-use crate::config::model::{Bgp, Config, NlriForm, Peer};
+use crate::config::error::{Problem, quote, suggest};
+use crate::config::model::{Bgp, Config, NlriForm, Peer, Role};
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, duration, number};
 use crate::id::parse_asn;
+use crate::state::MAX_EDGES;
 
 pub const BGP: Schema = Schema {
     form: "[bgp]",
     keys: &[
         "asn",
         "router-id",
+        "cluster-id",
         "listen",
         "metrics",
         "backbone-route-target",
@@ -25,31 +29,48 @@ pub const BGP: Schema = Schema {
         "hold-time",
         "connect-retry",
         "tls",
+        "group",
         "peer",
     ],
     named_by: None,
 };
 
-pub const PEER: Schema = Schema {
-    form: "[[bgp.peer]]",
-    keys: &[
-        "name",
-        "address",
-        "password",
-        "password-file",
-        "asn",
-        "passive",
-        "port",
-        "local-address",
-        "hold-time",
-        "connect-retry",
-        "nlri",
-        "route-targets",
-    ],
-    named_by: Some("address"),
-};
+/// A peer and a group have the same keys, but for those that only one peer can have.
+macro_rules! peer_keys {
+    ($($own:literal),*) => {
+        &[
+            $($own,)*
+            "password",
+            "password-file",
+            "asn",
+            "passive",
+            "port",
+            "local-address",
+            "hold-time",
+            "connect-retry",
+            "send-hold-time",
+            "graceful-restart",
+            "nlri",
+            "prefix-limit",
+            "route-targets",
+            "import-targets",
+            "export-targets",
+            "nodes",
+            "role",
+            "client",
+        ]
+    };
+}
 
-const MAX_PEER_TARGETS: usize = 4096;
+pub const PEER: Schema =
+    Schema { form: "[[bgp.peer]]", keys: peer_keys!("name", "address", "group"), named_by: Some("address") };
+pub const GROUP: Schema = Schema { form: "[[bgp.group]]", keys: peer_keys!("name"), named_by: Some("name") };
+
+/// Enough for the most edges that a forwarder takes, with four routes each.
+const DEFAULT_PREFIX_LIMIT: u32 = 4 * MAX_EDGES as u32;
+/// RFC 9687 §6.
+const MIN_DEFAULT_SEND_HOLD_TIME: Duration = Duration::from_mins(8);
+const REFLECTOR_ONLY: &str = "is only for a node whose role is \"reflector\" (remove it)";
 const FORMS: &[(&str, NlriForm)] = &[("classic", NlriForm::Classic), ("typed", NlriForm::Typed)];
 
 /// What `[bgp]` sets for all peers, and each may set for itself.
@@ -83,6 +104,12 @@ pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<B
         }
     };
 
+    let reflector = config.node.role == Role::Reflector;
+    let cluster_id = match bgp.optional("cluster-id", self::router_id)? {
+        Some(_) if !reflector => return Err(bgp.problem("cluster-id", REFLECTOR_ONLY)),
+        id => id.or(reflector.then_some(router_id)),
+    };
+
     let listen = bgp.optional("listen", value::socket_address)?;
     let metrics = bgp.optional("metrics", value::socket_address)?;
     for (key, ours, owner, theirs) in [
@@ -105,8 +132,10 @@ pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<B
 
     let timers = Timers::DEFAULT.overridden_by(&bgp)?;
     let (tls, mut roster) = (transport::tls(&bgp, directory)?, Roster::default());
+    let groups = groups(&bgp)?;
     let peers = bgp.entries("peer", &PEER, usize::MAX, |section| {
-        let peer = peer(section, timers, directory)?;
+        let section = &with_group(section, &groups)?;
+        let peer = peer(section, timers, reflector, directory)?;
         roster.enrol(section, &peer, tls.as_ref())?;
         if peer.passive && listen.is_none() {
             return Err(
@@ -116,16 +145,46 @@ pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<B
         Ok(peer)
     })?;
     let restart_time = bgp.optional("restart-time", duration(Duration::ZERO))?.unwrap_or(Duration::from_secs(60));
-    Ok(Some(Bgp { asn, router_id, listen, metrics, backbone_route_target, restart_time, tls, peers }))
+    Ok(Some(Bgp { asn, router_id, cluster_id, listen, metrics, backbone_route_target, restart_time, tls, peers }))
 }
 
-fn peer(peer: &Section, timers: Timers, directory: &Path) -> Result<Peer, Problem> {
+fn groups<'a>(bgp: &Section<'a>) -> Result<BTreeMap<String, Section<'a>>, Problem> {
+    let mut groups = BTreeMap::new();
+    bgp.entries("group", &GROUP, usize::MAX, |group| {
+        match groups.insert(group.required("name", "\"edges\"", value::name)?, group.clone()) {
+            Some(_) => Err(group.problem("name", "is taken by an earlier group (choose another)")),
+            None => Ok(()),
+        }
+    })?;
+    Ok(groups)
+}
+
+fn with_group<'a>(peer: &Section<'a>, groups: &BTreeMap<String, Section<'a>>) -> Result<Section<'a>, Problem> {
+    let Some(name) = peer.optional("group", value::name)? else { return Ok(peer.clone()) };
+    groups.get(&name).map(|group| peer.inheriting(group)).ok_or_else(|| {
+        let names: Vec<_> = groups.keys().map(String::as_str).collect();
+        let fix = if names.is_empty() { "add a [[bgp.group]]".into() } else { suggest(&name, &names) };
+        peer.problem("group", format!("{} is not defined ({fix})", quote(&name)))
+    })
+}
+
+fn peer(peer: &Section, timers: Timers, reflector: bool, directory: &Path) -> Result<Peer, Problem> {
     let (identity, address) = transport::identity(peer)?;
     let local_address = peer.optional("local-address", value::host_address)?;
     if local_address.zip(address).is_some_and(|(local, address)| local.is_ipv4() != address.is_ipv4()) {
         return Err(peer.problem("local-address", "is not of the peer's IP version (use one that is)"));
     }
     let Timers { hold_time, connect_retry } = timers.overridden_by(peer)?;
+    let send_hold_time = peer.optional("send-hold-time", duration(Duration::ZERO))?;
+    let hold = Duration::from_secs(hold_time.into());
+    if send_hold_time.is_some_and(|time| !time.is_zero() && time <= hold) {
+        return Err(peer.problem("send-hold-time", format!("must exceed the hold time (use more than {hold:?}, or 0)")));
+    }
+    let (route_targets, grant) = match grant::KEYS.iter().find(|key| peer.has(key)) {
+        _ if reflector => (None, grant::grant(peer)?),
+        Some(key) => return Err(peer.problem(key, REFLECTOR_ONLY)),
+        None => (peer.list("route-targets", MAX_LISTED, value::route_target)?, Default::default()),
+    };
     Ok(Peer {
         identity,
         address,
@@ -137,7 +196,11 @@ fn peer(peer: &Section, timers: Timers, directory: &Path) -> Result<Peer, Proble
         hold_time,
         connect_retry,
         nlri: peer.optional("nlri", choice(FORMS))?.unwrap_or_default(),
-        route_targets: peer.list("route-targets", MAX_PEER_TARGETS, value::route_target)?,
+        send_hold_time: send_hold_time.unwrap_or(MIN_DEFAULT_SEND_HOLD_TIME.max(2 * hold)),
+        graceful_restart: peer.optional("graceful-restart", value::boolean)?.unwrap_or(true),
+        prefix_limit: peer.optional("prefix-limit", number(0..=u32::MAX))?.unwrap_or(DEFAULT_PREFIX_LIMIT),
+        route_targets,
+        grant,
     })
 }
 

@@ -5,6 +5,7 @@ mod auth;
 mod backbone;
 mod bgp;
 mod edge;
+mod grant;
 mod node;
 mod port;
 mod route;
@@ -16,7 +17,7 @@ use std::path::Path;
 use toml::de::DeTable;
 
 use super::error::Problem;
-use super::model::Config;
+use super::model::{Config, Role};
 use super::section::{Schema, Section};
 
 const ROOT: Schema = Schema {
@@ -26,7 +27,7 @@ const ROOT: Schema = Schema {
 };
 
 /// Where to look for the home of a key that is out of place.
-pub const SCHEMAS: [&Schema; 14] = [
+pub const SCHEMAS: [&Schema; 15] = [
     &node::NODE,
     &node::FORWARDER,
     &auth::AUTH,
@@ -40,14 +41,21 @@ pub const SCHEMAS: [&Schema; 14] = [
     &backbone::LINK,
     &bgp::BGP,
     &bgp::PEER,
+    &bgp::GROUP,
     &transport::TLS,
 ];
 
 /// Reads a whole file, whose paths are relative to `directory`.
 pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     let root = Section::root(root, &ROOT)?;
+    let node = node::node(&root, directory)?;
+    if node.role == Role::Reflector
+        && let Some(key) = ROOT.keys.iter().find(|key| !["node", "bgp"].contains(key) && root.has(key))
+    {
+        return Err(root.problem(key, "is not for a reflector, which has only [node] and [bgp] (remove it)"));
+    }
     let mut config = Config {
-        node: node::node(&root, directory)?,
+        node,
         forwarder: node::forwarder(&root)?,
         ports: port::ports(&root)?,
         tenants: tenant::tenants(&root, directory)?,

@@ -43,8 +43,8 @@ pub fn node(root: &Section, directory: &Path) -> Result<Node, Problem> {
 
 fn role(value: &DeValue) -> Result<Role, String> {
     match value::text(value)?.to_ascii_lowercase().as_str() {
-        role @ ("edge" | "reflector") => Err(format!("\"{role}\" is not supported by this version (use \"gateway\")")),
-        _ => choice(&[("gateway", Role::Gateway)])(value),
+        "edge" => Err("\"edge\" is not supported by this version (use \"gateway\" or \"reflector\")".into()),
+        _ => choice(&[("gateway", Role::Gateway), ("reflector", Role::Reflector)])(value),
     }
 }
 

@@ -6,11 +6,8 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use crate::rib::PeerId;
-use crate::session::Event;
+use crate::session::{EARLY_END_OF_RIB, Event, QUIET};
 use crate::wire::Family;
-
-/// A peer that sends no End-of-RIB has finished when its UPDATEs have paused for this long.
-const QUIET: Duration = Duration::from_secs(5);
 
 pub struct Convergence {
     started: Instant,
@@ -21,7 +18,11 @@ pub struct Convergence {
 struct Progress {
     /// The families with no End-of-RIB yet.
     unfinished: Vec<Family>,
-    last_update: Option<Instant>,
+    /// It has graceful restart, so it will send them, however long it waits for its own peers first.
+    promised: bool,
+    /// How long after the last of them its routes count as complete.
+    grace: Duration,
+    finished_at: Option<Instant>,
 }
 
 impl Convergence {
@@ -32,13 +33,19 @@ impl Convergence {
     pub fn observe(&mut self, peer: PeerId, event: &Event, now: Instant) {
         match (event, self.peers.get_mut(&peer)) {
             (Event::Up(negotiated), _) => {
-                self.peers.insert(peer, Progress { unfinished: negotiated.families.clone(), last_update: None });
+                let progress = Progress {
+                    unfinished: Family::SDWAN.into_iter().filter(|&family| negotiated.has(family)).collect(),
+                    promised: negotiated.restart.is_some(),
+                    grace: if negotiated.has(Family::RT_CONSTRAINT) { EARLY_END_OF_RIB } else { Duration::ZERO },
+                    finished_at: None,
+                };
+                self.peers.insert(peer, progress);
             }
             (Event::Down(_), _) => _ = self.peers.remove(&peer),
-            (Event::Update(_), Some(progress)) => progress.last_update = Some(now),
-            (Event::EndOfRib(family), Some(progress)) => {
+            (Event::Update(_), Some(progress)) if !progress.unfinished.is_empty() => progress.hear(now),
+            (Event::EndOfRib(family), Some(progress)) if progress.unfinished.contains(family) => {
                 progress.unfinished.retain(|unfinished| unfinished != family);
-                progress.last_update = Some(now);
+                progress.hear(now);
             }
             _ => {}
         }
@@ -46,13 +53,17 @@ impl Convergence {
 
     /// When the view is complete, if nothing more happens.
     pub fn complete_at(&self, mut configured: impl Iterator<Item = PeerId>, restart_time: Duration) -> Instant {
-        let finished_at = |peer| match self.peers.get(&peer)? {
-            Progress { unfinished, last_update: Some(_) } if unfinished.is_empty() => Some(self.started),
-            Progress { last_update, .. } => last_update.map(|at| at + QUIET),
-        };
+        let finished_at = |peer| self.peers.get(&peer)?.finished_at;
         let all_finished = configured.try_fold(self.started, |latest, peer| Some(latest.max(finished_at(peer)?)));
         let deadline = self.started + restart_time;
         all_finished.map_or(deadline, |at| at.min(deadline))
+    }
+}
+
+impl Progress {
+    fn hear(&mut self, now: Instant) {
+        let wait = if self.unfinished.is_empty() { Some(self.grace) } else { (!self.promised).then_some(QUIET) };
+        self.finished_at = wait.map(|wait| now + wait);
     }
 }
 
@@ -60,14 +71,23 @@ impl Convergence {
 mod tests {
     use super::*;
     use crate::session::Negotiated;
-    use crate::wire::{Dialect, ErrorCode, Update};
+    use crate::wire::{Dialect, ErrorCode, GracefulRestart, Update};
 
     #[test]
     fn every_peer_must_finish_or_fall_quiet() {
         let start = Instant::now();
         let mut convergence = Convergence::new(start);
-        let families = Family::SUPPORTED.to_vec();
-        let negotiated = Negotiated { router_id: [1; 4].into(), hold_time: 90, families, dialect: Dialect::default() };
+        let families = Family::SDWAN.to_vec();
+        let negotiated = Negotiated {
+            router_id: [1; 4].into(),
+            hold_time: 90,
+            families,
+            dialect: Dialect::default(),
+            ipv6_next_hops: Vec::new(),
+            refresh: false,
+            restart: None,
+        };
+        let restart = GracefulRestart { restarting: true, time: 60, families: Vec::new() };
         let (up, update) = (|| Event::Up(negotiated.clone()), || Event::Update(Update::default()));
         for (second, peer, event, complete_at) in [
             (1, 0, up(), 60),
@@ -79,6 +99,8 @@ mod tests {
             (6, 0, update(), 8),
             (7, 0, Event::Down(ErrorCode::CEASE.into()), 60),
             (8, 0, Event::Up(Negotiated { families: Vec::new(), ..negotiated.clone() }), 60),
+            (8, 0, Event::Up(Negotiated { restart: Some(restart), ..negotiated.clone() }), 60),
+            (8, 0, update(), 60),
             (9, 0, up(), 60),
             (58, 0, update(), 60),
         ] {

@@ -1,0 +1,196 @@
+//! What sessions report, as far as every role treats it alike: the log, graceful restart and the prefix limit.
+
+use std::fmt::Display;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+use tracing::{debug, info};
+
+use super::throttle::Throttle;
+use super::{Agent, Peer, Role};
+use crate::rib::{PeerId, Source};
+use crate::session::{Error, Event, Negotiated};
+use crate::wire::{ErrorCode, Nlri, Update};
+
+/// How many routes are taken in, or withdrawn for a lost peer, before other tasks get their turn.
+const SLICE: usize = 8192;
+/// Memberships have a limit of their own, since every change to one goes over all of them.
+const MAX_MEMBERSHIPS: usize = 16_384;
+/// How long a peer that has passed a limit is kept out, so that its routes do not come and go without pause.
+const SUSPENSION: Duration = Duration::from_secs(30);
+
+impl Agent {
+    /// Takes `first`, and as many of the events behind it as make a slice.
+    pub(super) fn handle_events(&mut self, first: (PeerId, Event), more: &mut mpsc::Receiver<(PeerId, Event)>) {
+        let (mut next, mut routes) = (Some(first), 0);
+        while let Some((id, event)) = next {
+            routes += if let Event::Update(update) = &event {
+                1 + update.withdrawn.len() + announced(update).count()
+            } else {
+                1
+            };
+            // A peer that a reload removed may still have had events on their way.
+            if self.peers.contains_key(&id) {
+                self.handle_event(id, event, Instant::now());
+                self.role.settle();
+            }
+            next = if routes < SLICE { more.try_recv().ok() } else { None };
+        }
+    }
+
+    fn handle_event(&mut self, id: PeerId, event: Event, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        match (&event, &peer.negotiated) {
+            (Event::Up(negotiated), _) => self.welcome(id, negotiated, now),
+            (Event::Down(error), _) => self.lose(id, error, now),
+            (Event::Warning(error), _) if peer.last_warning.as_ref() == Some(error) => {}
+            (Event::Warning(error), _) => {
+                self.session_log.warn(format_args!("peer {}: {error}", peer.identity));
+                peer.last_warning = Some(error.clone());
+            }
+            // It has passed its limit, and these were already on their way.
+            (_, None) => return,
+            (Event::Update(_), _) => return self.learn(id, event, now),
+            (&Event::EndOfRib(family), Some(negotiated)) => {
+                debug!("peer {}: End-of-RIB for {family}", peer.identity);
+                self.retention.end_of_rib(id, negotiated, family, now);
+            }
+            (Event::Refresh(_) | Event::Writable, _) => {}
+        }
+        self.expire_stale_routes(now);
+        self.hand_to_role(id, event, now);
+    }
+
+    pub(super) fn hand_to_role(&mut self, id: PeerId, event: Event, now: Instant) {
+        match (&mut self.role, self.peers.get_mut(&id)) {
+            (Role::Gateway(gateway), Some(peer)) => gateway.handle_event(id, peer, event, &self.setup.adverts),
+            (Role::Reflector(reflector), Some(_)) => reflector.handle_event(id, event, now),
+            (_, None) => {}
+        }
+    }
+
+    fn welcome(&mut self, id: PeerId, negotiated: &Negotiated, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let (router_id, external) = (negotiated.router_id, negotiated.dialect.external);
+        info!("peer {}: established with {router_id}", peer.identity);
+        (peer.negotiated, peer.last_warning) = (Some(negotiated.clone()), None);
+        peer.sessions += 1;
+
+        // What is left of an earlier session must not pass for the routes of a different speaker.
+        let differs = |old: &Source| (old.router_id, old.external) != (router_id, external);
+        if self.role.ribs().any(|rib| rib.source(id).is_some_and(differs)) {
+            self.role.withdraw_all(id);
+        }
+        let address = peer.session.remote().map_or(Ipv4Addr::UNSPECIFIED.into(), |remote| remote.ip());
+        self.role.ribs_mut().for_each(|rib| rib.add_peer(id, Source { address, router_id, external }));
+        self.retention.up(id, negotiated, now);
+    }
+
+    fn lose(&mut self, id: PeerId, error: &Error, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        self.role.ribs_mut().for_each(|rib| rib.mark_stale(id));
+        let routes = self.role.routes_from(id);
+        let fate = match self.retention.down(id, peer.negotiated.take().as_ref(), error, now) {
+            Duration::ZERO => format!("withdrawing {routes} routes"),
+            time => format!("keeping {routes} routes for up to {time:?} while it restarts"),
+        };
+        self.session_log.warn(format_args!("peer {}: down, {fate}: {error}", peer.identity));
+    }
+
+    /// An UPDATE that takes a peer past a limit is undone before anybody hears of it.
+    fn learn(&mut self, id: PeerId, event: Event, now: Instant) {
+        let Event::Update(update) = &event else { return };
+        let memberships = announced(update).filter(|nlri| matches!(nlri, Nlri::Membership(_))).count();
+        let near =
+            memberships > 0 || self.role.routes_from(id) + announced(update).count() > self.peers[&id].prefix_limit;
+        let suspects: Vec<_> = if near { announced(update).copied().collect() } else { Vec::new() };
+        self.hand_to_role(id, event, now);
+        if !suspects.is_empty() && self.enforce_limits(id, now) {
+            self.role.withdraw(id, &suspects);
+        }
+    }
+
+    /// Ends the session of a peer that has sent too much, and says whether it did.
+    pub(super) fn enforce_limits(&mut self, id: PeerId, now: Instant) -> bool {
+        let Some(peer) = self.peers.get_mut(&id) else { return false };
+        let fresh = |kind: usize| self.role.ribs().map(|rib| rib.fresh_from(id)[kind]).sum::<usize>();
+        let detail = if fresh(0) > MAX_MEMBERSHIPS {
+            format!("the peer asks for more than {MAX_MEMBERSHIPS} targets (have it ask for a prefix of them)")
+        } else if fresh(1) > peer.prefix_limit {
+            format!("the peer has more than {} (raise prefix-limit, or have it send fewer)", peer.prefix_limit)
+        } else {
+            return false;
+        };
+        peer.negotiated = None;
+        peer.session.with(|session| session.suspend(ErrorCode::TOO_MANY_ROUTES, detail, now + SUSPENSION, now));
+        true
+    }
+
+    fn expire_stale_routes(&mut self, now: Instant) {
+        while let Some((id, family)) = self.retention.pop_expired(now) {
+            self.role.ribs_mut().for_each(|rib| rib.doom(id, family));
+        }
+    }
+
+    /// Does a slice of what events have left to be done, and says whether there is more.
+    pub(super) fn work(&mut self) -> bool {
+        let mut withdrawn = 0;
+        while withdrawn < SLICE
+            && let Some((id, routes)) = { self.role.ribs_mut().find_map(|rib| rib.next_doomed(SLICE)) }
+        {
+            withdrawn += routes.len();
+            self.role.withdraw(id, &routes);
+            self.role.settle();
+        }
+
+        let Role::Reflector(reflector) = &mut self.role else { return withdrawn >= SLICE };
+        let send =
+            |peer: &Peer, octets: &[u8]| peer.session.with(|session| session.send_updates(peer.sessions, octets));
+        let more = reflector.work(|id, octets| self.peers.get(&id).is_some_and(|peer| send(peer, octets)));
+        for (id, nlri, rejection) in reflector.take_rejections() {
+            if let Some(peer) = self.peers.get_mut(&id) {
+                peer.note_rejection(&nlri, rejection.label(), &rejection, &mut self.route_log);
+            }
+        }
+        more || withdrawn >= SLICE
+    }
+
+    /// When [`Agent::handle_timeout`] is next needed.
+    pub(super) fn next_timeout(&self) -> Option<Instant> {
+        self.role_timeout().into_iter().chain(self.retention.next_deadline()).min()
+    }
+
+    fn role_timeout(&self) -> Option<Instant> {
+        match &self.role {
+            Role::Gateway(gateway) => gateway.sweep_at(self.peers.keys().copied(), self.setup.bgp.restart_time),
+            Role::Reflector(reflector) => reflector.poll_timeout(),
+        }
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.expire_stale_routes(now);
+        if self.role_timeout().is_none_or(|at| now < at) {
+            return;
+        }
+        let restarting = !self.role.is_converged();
+        match &mut self.role {
+            Role::Gateway(gateway) => gateway.sweep(),
+            Role::Reflector(reflector) => reflector.handle_timeout(now),
+        }
+        if restarting && self.role.is_converged() {
+            self.peers.values().for_each(|peer| peer.session.with(|session| session.set_restarting(false)));
+        }
+    }
+}
+
+impl Peer {
+    pub(super) fn note_rejection(&mut self, nlri: &Nlri, label: &'static str, why: &dyn Display, log: &mut Throttle) {
+        *self.rejected.entry(label).or_default() += 1;
+        log.warn(format_args!("peer {}: ignoring {nlri}: {why}", self.identity));
+    }
+}
+
+fn announced(update: &Update) -> impl Iterator<Item = &Nlri> {
+    update.announced.iter().flat_map(|announcement| &announcement.nlri)
+}
