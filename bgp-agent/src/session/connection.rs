@@ -22,8 +22,8 @@ pub struct Connection {
     pub output: Vec<u8>,
     pub hold_at: Option<Instant>,
     pub keepalive_at: Option<Instant>,
-    /// Runs while the transport takes none of the output (RFC 9687).
-    pub send_hold_at: Option<Instant>,
+    /// Since when the transport has taken none of the output.
+    pub blocked_since: Option<Instant>,
     /// The owner has been told that there is no room, and waits to hear that there is.
     pub full: bool,
 }
@@ -38,7 +38,7 @@ impl Connection {
             output,
             hold_at,
             keepalive_at: None,
-            send_hold_at: None,
+            blocked_since: None,
             full: false,
         };
         connection.send(&Message::Open(offer(settings, restarting)), sent);
@@ -73,6 +73,11 @@ impl Connection {
         let octets = message.to_vec(self.dialect()).expect("only routes can outgrow a message");
         sent.count(&octets);
         self.output.extend(octets);
+    }
+
+    /// When the send-hold timer expires (RFC 9687).
+    pub fn send_hold_at(&self, send_hold_time: Duration) -> Option<Instant> {
+        self.blocked_since.filter(|_| !send_hold_time.is_zero()).map(|since| since + send_hold_time)
     }
 
     pub fn restart_hold_timer(&mut self, now: Instant) {

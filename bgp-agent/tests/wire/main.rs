@@ -1,6 +1,7 @@
 //! The codec, through its public interface.
 
 mod cross_check;
+mod families;
 mod properties;
 mod sub_tlvs;
 mod vectors;

@@ -147,6 +147,23 @@ pub fn nlri() -> impl Strategy<Value = Nlri> {
     any::<(IpAddr, u32, u32)>().prop_map(|(node, port, color)| SdWanNlri::new(node, port, color).into())
 }
 
+/// A route of any family, as a withdrawal names it.
+fn any_nlri() -> impl Strategy<Value = Nlri> {
+    let prefix = || {
+        (any::<IpAddr>(), 0..=128u8).prop_map(|(address, bits)| {
+            ipnet::IpNet::new_assert(address, if address.is_ipv4() { bits / 4 } else { bits }).trunc()
+        })
+    };
+    prop_oneof![
+        nlri(),
+        prefix().prop_map(Nlri::Unicast),
+        (any::<[u8; 8]>(), prefix())
+            .prop_map(|(rd, prefix)| VpnNlri { rd: RouteDistinguisher(rd), prefix, label: 0 }.into()),
+        (any::<(u32, [u8; 8])>(), 0..=64u8)
+            .prop_map(|((asn, target), bits)| Membership::partial(asn, target, bits).into()),
+    ]
+}
+
 fn dialect() -> impl Strategy<Value = Dialect> {
     (any::<bool>(), prop_oneof![Just(NlriForm::Classic), Just(NlriForm::Typed)])
         .prop_map(|(four_octet_as, nlri)| Dialect { four_octet_as, nlri, ..Dialect::default() })
@@ -180,7 +197,7 @@ proptest! {
     fn updates_round_trip_in_as_many_messages_as_they_need(
         attributes in attributes(),
         mut nlri in vec(nlri(), 0..500),
-        mut withdrawn in vec(nlri(), 0..500),
+        mut withdrawn in vec(any_nlri(), 0..500),
         dialect in dialect(),
     ) {
         let announced = vec![Announcement { attributes: attributes.clone(), nlri: nlri.clone() }];
@@ -195,7 +212,7 @@ proptest! {
             }
         }
         nlri.sort_by_key(Nlri::family);
-        withdrawn.sort_by_key(Nlri::family);
+        withdrawn.sort_by_key(|nlri| Family::ALL.iter().position(|&family| family == nlri.family()));
         prop_assert_eq!((heard, gone), (nlri, withdrawn));
     }
 
@@ -233,7 +250,7 @@ proptest! {
     #[test]
     fn no_mutation_upsets_the_decoder(
         attributes in attributes(),
-        route in nlri(),
+        route in any_nlri(),
         mutations in vec(any::<(Index, u8)>(), 1..5),
         dialect in dialect(),
     ) {

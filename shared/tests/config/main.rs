@@ -5,6 +5,7 @@
 mod accepted;
 mod files;
 mod properties;
+mod reflector;
 mod refused;
 
 use std::path::Path;

@@ -223,7 +223,7 @@ impl Session {
             let Some(connection) = &mut self.connections[direction as usize] else { continue };
             if due(connection.hold_at) {
                 self.close(direction, ErrorCode::HOLD_TIMER_EXPIRED.into(), now);
-            } else if due(connection.send_hold_at) {
+            } else if due(connection.send_hold_at(self.settings.peer.send_hold_time)) {
                 self.close(direction, ErrorCode::SEND_HOLD_TIMER_EXPIRED.into(), now);
             } else if due(connection.keepalive_at) {
                 // Behind octets that the peer has not read, it would only grow the buffer.
@@ -245,11 +245,9 @@ impl Session {
 
     /// When [`Session::handle_timeout`] is next needed.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let timers = self
-            .connections
-            .iter()
-            .flatten()
-            .flat_map(|connection| [connection.hold_at, connection.keepalive_at, connection.send_hold_at]);
+        let timers = self.connections.iter().flatten().flat_map(|connection| {
+            [connection.hold_at, connection.keepalive_at, connection.send_hold_at(self.settings.peer.send_hold_time)]
+        });
         timers.chain([self.dial_at]).flatten().min()
     }
 

@@ -68,7 +68,7 @@ impl Session {
     pub fn handle_written(&mut self, direction: Direction, len: usize) {
         if let Some(connection) = self.connection(direction) {
             connection.output = connection.output.split_off(len);
-            connection.send_hold_at = None;
+            connection.blocked_since = None;
             if connection.output.is_empty() && std::mem::take(&mut connection.full) {
                 self.events.push_back(Event::Writable);
             }
@@ -77,9 +77,8 @@ impl Session {
 
     /// The transport has taken none of the output.
     pub fn handle_blocked(&mut self, direction: Direction, now: Instant) {
-        let patience = self.settings.peer.send_hold_time;
-        if let Some(connection) = self.connection(direction).filter(|it| !it.output.is_empty() && !patience.is_zero()) {
-            connection.send_hold_at.get_or_insert(now + patience);
+        if let Some(connection) = self.connection(direction).filter(|it| !it.output.is_empty()) {
+            connection.blocked_since.get_or_insert(now);
         }
     }
 }

@@ -286,3 +286,62 @@ fn a_stopped_session_says_why_and_stays_down() {
     assert_eq!(states(&pair), [State::Idle, State::Active]);
     assert!(pair.events[1].contains(&Event::Down(Error::Received(ErrorCode::SHUTDOWN.into()))));
 }
+
+#[test]
+fn a_new_connection_replaces_the_session_of_a_peer_that_can_restart() {
+    for graceful in [true, false] {
+        let mut pair = pair(|both| both[1].peer.graceful_restart = graceful);
+        pair.run(3);
+        assert_eq!(pair.sessions[0].handle_connected(Direction::Inbound, pair.now).is_ok(), graceful);
+        assert_eq!(matches!(pair.sessions[0].poll_event(), Some(Event::Down(Error::Transport(_)))), graceful);
+    }
+}
+
+#[test]
+fn the_send_hold_timer_runs_only_while_nothing_is_taken() {
+    let mut session = scripted(&[Message::Open(Open { hold_time: 0, ..open() }), Message::Keepalive]);
+    let (start, patience) = (Instant::now(), Duration::from_mins(8));
+    session.handle_blocked(Direction::Inbound, start);
+    session.handle_written(Direction::Inbound, 1);
+    assert_eq!(session.poll_timeout(), None);
+    [1, 2].into_iter().for_each(|n| session.handle_blocked(Direction::Inbound, start + n * patience));
+    assert_eq!(session.poll_timeout(), Some(start + 2 * patience));
+    session.handle_timeout(start + 2 * patience);
+    assert_eq!(last_error(&session), "sent send hold timer expired (8/0)");
+}
+
+#[test]
+fn encoded_updates_go_only_to_the_session_that_they_were_made_for() {
+    let mut pair = pair(|_| ());
+    let octets = Message::Update(announcement(attributes(), vec![route(1)])).to_vec(Dialect::default()).unwrap();
+    pair.sessions[0].reset(ErrorCode::RESET, pair.now);
+    pair.run(10);
+    assert!(!pair.sessions[0].send_updates(1, &octets));
+    let sent = 1 + (0..).take_while(|_| pair.sessions[0].send_updates(2, &octets)).count();
+    pair.run(0);
+    assert_eq!(pair.events[0].last(), Some(&Event::Writable));
+    assert_eq!(pair.events[1].iter().filter(|event| matches!(event, Event::Update(_))).count(), sent);
+}
+
+#[tokio::test]
+async fn keepalives_go_on_while_the_owner_takes_no_events() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let listener = tokio::net::TcpListener::bind("127.0.0.2:0").await.unwrap();
+    let mut settings = settings(0);
+    (settings.peer.port, settings.peer.hold_time) = (listener.local_addr().unwrap().port(), 3);
+    let (events, _unread) = tokio::sync::mpsc::channel(1);
+    let handle = Handle::spawn(settings, (), events);
+    let (mut stream, _) = listener.accept().await.unwrap();
+    for message in [Message::Open(open()), Message::Keepalive, Message::EndOfRib(Family::IPV4_SDWAN)] {
+        stream.write_all(&message.to_vec(Dialect::default()).unwrap()).await.unwrap();
+    }
+    // These take longer than the hold time, in which nothing is read.
+    while handle.status().counters.sent.keepalive < 5 {
+        assert_ne!(
+            tokio::time::timeout(Duration::from_secs(120), stream.read(&mut [0; 256])).await.unwrap().unwrap(),
+            0
+        );
+    }
+    assert_eq!(handle.status().state, State::Established);
+}

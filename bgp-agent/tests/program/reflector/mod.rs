@@ -1,6 +1,8 @@
 //! The real `stitch-bgp` as a reflector, with scripted clients and real gateways.
 
+mod operator;
 mod reflection;
+mod restart;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
