@@ -37,8 +37,14 @@ impl Traffic {
     /// Counts one frame of `len` octets.
     #[inline(always)]
     pub fn count(&self, len: u16) {
-        self.packets.add(1);
-        self.bytes.add(len.into());
+        self.add(1, len.into());
+    }
+
+    /// Counts several frames.
+    #[inline(always)]
+    pub fn add(&self, packets: u64, bytes: u64) {
+        self.packets.add(packets);
+        self.bytes.add(bytes);
     }
 
     /// The packets and the octets.

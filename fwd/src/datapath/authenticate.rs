@@ -1,63 +1,37 @@
-//! Checks the MACs of the packets whose flows were cached.
+//! Checks the MACs of the packets whose flows were cached, where that takes more than a comparison.
 
 use arrayvec::ArrayVec;
 
 use super::cache::Cache;
 use super::flow::{Check, Flow};
-use super::{BURST, Frame, Packet, pending};
+use super::{BURST, Frame, Packet};
 use crate::drop::DropReason;
 use crate::mac::Mac;
-use crate::mac::kernel::{self, Suffix};
-use crate::wire::octets;
+use crate::mac::kernel;
 
 #[inline]
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], cache: &mut Cache) {
-    let mut jobs = ArrayVec::<_, BURST>::new();
-    let mut claims = ArrayVec::<_, BURST>::new();
-    let mut doubts = false;
-    for (packet, (index, frame)) in pending(packets, frames.iter().enumerate()).filter(|(packet, _)| !packet.authentic)
-    {
-        let datagram = packet.outer.datagram(frame.bytes());
-        let claimed = Mac::read(&datagram[packet.shape.mac()]);
-        match &cache[packet.slot].check {
-            Check::Trusted => packet.authentic = true,
-            Check::Same(mac) => {
-                packet.authentic = *mac == claimed;
-                doubts |= !packet.authentic;
-            }
-            Check::Kernel(prepared) => {
-                jobs.push((&**prepared, suffix(&datagram[packet.shape.len.into()..])));
-                claims.push((index, claimed));
-            }
-            Check::Portable => doubts = true,
+    let is_open = |packet: &Packet| packet.fate.is_none() && !packet.authentic;
+    let (mut jobs, mut asked) = (ArrayVec::<_, BURST>::new(), ArrayVec::<_, BURST>::new());
+    for packet in packets.iter_mut().filter(|packet| is_open(packet)) {
+        if let Check::Kernel(prepared) = &cache[packet.slot].check {
+            jobs.push((&**prepared, packet.suffix()));
+            asked.push(packet);
         }
     }
+    let mut macs = [Mac::default(); BURST];
+    kernel::run(&jobs, &mut macs[..jobs.len()]);
+    for (packet, mac) in asked.iter_mut().zip(&macs) {
+        packet.authentic = mac.truncated(packet.shape.mac_len) == packet.claimed;
+    }
+    drop((jobs, asked));
 
-    if !jobs.is_empty() {
-        let mut macs = [Mac::default(); BURST];
-        kernel::run(&jobs, &mut macs[..jobs.len()]);
-        for (&(index, claimed), mac) in claims.iter().zip(&macs) {
-            let packet = &mut packets[index];
-            packet.authentic = mac.truncated(packet.shape.mac_len) == claimed;
-            doubts |= !packet.authentic;
+    for (packet, frame) in packets.iter_mut().zip(frames).filter(|(packet, _)| is_open(packet)) {
+        packet.authentic = second_opinion(&mut cache[packet.slot], packet, frame.bytes());
+        if !packet.authentic {
+            packet.drop(DropReason::AuthFailed);
         }
     }
-    drop(jobs);
-
-    if doubts {
-        for (packet, frame) in pending(packets, frames).filter(|(packet, _)| !packet.authentic) {
-            packet.authentic = second_opinion(&mut cache[packet.slot], packet, frame.bytes());
-            if !packet.authentic {
-                packet.drop(DropReason::AuthFailed);
-            }
-        }
-    }
-}
-
-/// What a `packet` MAC covers of `esp`.
-#[inline(always)]
-pub fn suffix(esp: &[u8]) -> Suffix {
-    Suffix::new(esp.len() as u16, *octets(esp, 0).expect("parsing drops ESP that is shorter than its header"))
 }
 
 /// For a MAC that no quick check has passed: there is none, or the sender may have changed to its other key.

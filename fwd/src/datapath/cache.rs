@@ -1,80 +1,77 @@
 //! One worker's flows: an array that fills as they come, and a set-associative index into it.
 //!
-//! The index only suggests a flow; [`Flow::matches`] decides. When the array is full, new flows take the places of
+//! The index only suggests a flow; its key decides. When the array is full, new flows take the places of
 //! the oldest.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::{Index, IndexMut};
 
+use wide::{CmpEq, i32x8};
+
 use super::BURST;
-use super::flow::{Flow, FlowKey};
-use crate::prefetch;
+use super::flow::Flow;
+use super::key::Seeds;
+use crate::machine::{HugeArray, prefetch};
 
 const WAYS: usize = 8;
+/// Up to so many flows use only the start of the index, and so only a few pages of it.
+const FEW: usize = 2048;
 const LINE: usize = 64;
 
 /// A flow's place in the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Slot(u32);
 
+impl Slot {
+    /// No flow is ever here.
+    pub const NONE: Self = Self(u32::MAX);
+}
+
 /// One cache line of the index. A tag of zero is an empty way.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    tags: [u32; WAYS],
+    tags: [i32; WAYS],
     slots: [Slot; WAYS],
 }
 
 pub struct Cache {
-    buckets: Box<[Bucket]>,
-    flows: Vec<Flow>,
-    capacity: usize,
+    buckets: HugeArray<Bucket>,
+    flows: HugeArray<Flow>,
+    /// Which bits of a hash pick the bucket.
+    mask: usize,
     /// With no index the array only holds the flows of the present burst.
     indexed: bool,
     /// The next place to give away.
     hand: usize,
     burst: u64,
-    /// Secret, so that no sender can aim at another's bucket.
-    seeds: [u64; 4],
+    pub seeds: Seeds,
 }
 
 impl Cache {
     pub fn new(flows: usize) -> Self {
         let capacity = flows.max(2 * BURST);
+        let mut buckets = HugeArray::new((2 * capacity / WAYS).next_power_of_two());
+        while buckets.push(Bucket::default()).is_ok() {}
         Self {
-            buckets: vec![Bucket::default(); (2 * capacity / WAYS).next_power_of_two()].into(),
-            flows: Vec::with_capacity(capacity),
-            capacity,
+            mask: buckets.len().min(2 * FEW / WAYS) - 1,
+            buckets,
+            flows: HugeArray::new(capacity),
             indexed: flows > 0,
             hand: 0,
             burst: 0,
-            seeds: [0, 1, 2, 3].map(|index| RandomState::new().hash_one(index)),
+            seeds: Seeds::default(),
         }
     }
 
-    /// Hashes a flow's key and the parts of its header before and after the MAC, and starts loading its bucket.
+    /// Starts loading the bucket for `hash`.
     #[inline(always)]
-    pub fn hash(&self, key: &FlowKey, header: [&[u8]; 2]) -> u64 {
-        let mix = |a: u64, b: u64| {
-            let product = u128::from(a) * u128::from(b);
-            product as u64 ^ (product >> 64) as u64
-        };
-        let [low, high, rest] = key.words();
-        let mut hash = mix(mix(low ^ self.seeds[0], high ^ self.seeds[1]) ^ rest, self.seeds[2]);
-        for part in header {
-            let (pairs, odd) = part.as_chunks::<8>();
-            hash = pairs.iter().fold(hash, |hash, pair| mix(hash ^ u64::from_le_bytes(*pair), self.seeds[3]));
-            if let Some(word) = odd.first_chunk() {
-                hash = mix(hash ^ u64::from(u32::from_le_bytes(*word)), self.seeds[2]);
-            }
-        }
-        prefetch(&self.buckets[self.place(hash).0]);
-        hash
+    pub fn prefetch_bucket(&self, hash: u64) {
+        prefetch(self.buckets.as_ptr().wrapping_add(self.place(hash).0));
     }
 
     #[inline(always)]
-    fn place(&self, hash: u64) -> (usize, u32) {
-        (hash as usize & (self.buckets.len() - 1), (hash >> 32) as u32 | 1)
+    fn place(&self, hash: u64) -> (usize, i32) {
+        (hash as usize & self.mask, (hash >> 32) as i32 | 1)
     }
 
     /// The flow that probably has this hash.
@@ -82,8 +79,7 @@ impl Cache {
     pub fn probe(&self, hash: u64) -> Option<Slot> {
         let (bucket, tag) = self.place(hash);
         let bucket = &self.buckets[bucket];
-        let ways =
-            bucket.tags.iter().enumerate().fold(0u32, |ways, (way, &found)| ways | u32::from(found == tag) << way);
+        let ways = i32x8::new(bucket.tags).cmp_eq(i32x8::splat(tag)).move_mask();
         bucket.slots.get(ways.trailing_zeros() as usize).copied()
     }
 
@@ -92,6 +88,11 @@ impl Cache {
     pub fn prefetch(&self, slot: Slot) {
         let flow = self.flows.as_ptr().wrapping_add(slot.0 as usize).cast::<u8>();
         (0..Flow::HOT.div_ceil(LINE)).for_each(|line| prefetch(flow.wrapping_add(line * LINE)));
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&mut self, slot: Slot) -> Option<&mut Flow> {
+        self.flows.get_mut(slot.0 as usize)
     }
 
     /// Starts a burst, and returns the number that [`Flow::burst`] must have to be safe from eviction.
@@ -103,37 +104,46 @@ impl Cache {
 
     /// Stores `flow` in the place of any with the same hash. Returns its place, and whether another flow was evicted.
     pub fn insert(&mut self, flow: Flow) -> (Slot, bool) {
-        let hash = flow.hash;
+        let hash = flow.key.hash(&self.seeds);
         if let Some(slot) = self.probe(hash).filter(|&slot| self[slot].burst != self.burst) {
             self[slot] = flow;
             return (slot, false);
         }
-        let (slot, evicted) = if self.flows.len() < self.capacity {
-            self.flows.push(flow);
-            (Slot(self.flows.len() as u32 - 1), false)
-        } else {
-            let slot = self.evict();
-            self[slot] = flow;
-            (slot, self.indexed)
+        let (slot, evicted) = match self.flows.push(flow) {
+            Ok(index) => (Slot(index as u32), false),
+            Err(flow) => {
+                let slot = self.evict();
+                self[slot] = flow;
+                (slot, self.indexed)
+            }
         };
-        if self.indexed {
-            let (bucket, tag) = self.place(hash);
-            let bucket = &mut self.buckets[bucket];
-            let way = |wanted| bucket.tags.iter().position(|&found| found == wanted);
-            let way = way(tag).or(way(0)).unwrap_or(slot.0 as usize % WAYS);
-            (bucket.tags[way], bucket.slots[way]) = (tag, slot);
+        if self.flows.len() > FEW && self.mask < self.buckets.len() - 1 {
+            self.buckets[..=self.mask].fill(Bucket::default());
+            self.mask = self.buckets.len() - 1;
+            (0..self.flows.len() as u32).for_each(|slot| self.enter(Slot(slot)));
+        } else if self.indexed {
+            self.enter(slot);
         }
         (slot, evicted)
+    }
+
+    /// Puts a flow into the index. A full bucket forgets another flow, whose next packet will set it up again.
+    fn enter(&mut self, slot: Slot) {
+        let (bucket, tag) = self.place(self[slot].key.hash(&self.seeds));
+        let bucket = &mut self.buckets[bucket];
+        let way = |wanted| bucket.tags.iter().position(|&found| found == wanted);
+        let way = way(tag).or(way(0)).unwrap_or(slot.0 as usize % WAYS);
+        (bucket.tags[way], bucket.slots[way]) = (tag, slot);
     }
 
     fn evict(&mut self) -> Slot {
         // A burst uses at most half of the smallest cache, so this ends.
         while self.flows[self.hand].burst == self.burst {
-            self.hand = (self.hand + 1) % self.capacity;
+            self.hand = (self.hand + 1) % self.flows.len();
         }
         let slot = Slot(self.hand as u32);
-        self.hand = (self.hand + 1) % self.capacity;
-        let (bucket, tag) = self.place(self[slot].hash);
+        self.hand = (self.hand + 1) % self.flows.len();
+        let (bucket, tag) = self.place(self[slot].key.hash(&self.seeds));
         let Bucket { tags, slots } = &mut self.buckets[bucket];
         if let Some(way) = (0..WAYS).find(|&way| (tags[way], slots[way]) == (tag, slot)) {
             tags[way] = 0;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::key::FlowKey;
 use crate::drop::DropReason;
 use crate::mac::kernel::Prepared;
 use crate::mac::{HopKeys, Mac};
@@ -19,34 +20,6 @@ use crate::tables::window::{TooOld, Window};
 use crate::tables::windows::WindowKey;
 use crate::wire::envelope::Layout;
 use crate::wire::geneve::Shape;
-use crate::wire::outer::Address;
-
-/// What tells flows apart, besides the header's octets.
-#[derive(Clone, Copy, Debug, Default, Eq)]
-pub struct FlowKey([u64; 3]);
-
-impl FlowKey {
-    #[inline(always)]
-    pub fn new(Address([low, high]): Address, port: u16, spi: [u8; 4], header_len: u16) -> Self {
-        Self([low, high, u64::from(u32::from_le_bytes(spi)) << 32 | u64::from(port) << 16 | u64::from(header_len)])
-    }
-
-    pub fn spi(self) -> u32 {
-        ((self.0[2] >> 32) as u32).swap_bytes()
-    }
-
-    #[inline(always)]
-    pub fn words(self) -> [u64; 3] {
-        self.0
-    }
-}
-
-impl PartialEq for FlowKey {
-    #[inline(always)]
-    fn eq(&self, other: &Self) -> bool {
-        (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) | (self.0[2] ^ other.0[2]) == 0
-    }
-}
 
 /// How a packet's MAC is checked.
 pub enum Check {
@@ -58,6 +31,18 @@ pub enum Check {
     Kernel(Box<Prepared>),
     /// `packet` mode, where the kernel cannot.
     Portable,
+}
+
+impl Check {
+    /// Whether `claimed` is right, as far as that can be told without hashing.
+    #[inline(always)]
+    pub fn passes_at_once(&self, claimed: Mac) -> bool {
+        match self {
+            Self::Trusted => true,
+            Self::Same(mac) => *mac == claimed,
+            Self::Kernel(_) | Self::Portable => false,
+        }
+    }
 }
 
 /// What goes into the MAC's place in the new header.
@@ -111,28 +96,23 @@ pub struct Flow {
     /// The last burst that used it. During that burst it is not evicted.
     pub burst: u64,
     pub tenant: Arc<TenantStats>,
-    /// The GENEVE header of its first packet.
-    pub header: SmallVec<[u8; 48]>,
     pub verdict: Result<Plan, DropReason>,
     /// The sender, the tenant, the endpoint, and the backbone if it mattered.
     pub stamps: [Stamp; 4],
+    /// The GENEVE header of its first packet, if the key holds only a digest of that.
+    pub header: Box<[u8]>,
     pub keys: Option<Arc<HopKeys>>,
     pub way: Option<Way>,
-    pub hash: u64,
 }
 
 impl Flow {
-    /// How many octets at the start of a flow every packet reads.
+    /// How many octets at the start of a flow every packet reads, if its new headers are short.
     pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, headers) + 64;
 
-    /// Whether a packet with this key and header belongs to the flow.
-    #[inline(always)]
-    pub fn matches(&self, key: &FlowKey, header: &[u8], shape: Shape) -> bool {
-        // Headers that are the same up to one's MAC have their MACs in the same place.
-        let (mac, own) = (shape.mac(), self.header.as_slice());
-        self.key == *key
-            && same_words(&own[..mac.start], &header[..mac.start])
-            && same_words(&own[mac.end..], &header[mac.end..])
+    /// Whether `header`, of a packet that has this flow's key, is this flow's.
+    pub fn has_header(&self, header: &[u8], shape: Shape) -> bool {
+        let (mac, own) = (shape.mac(), &self.header);
+        own.len() == header.len() && own[..mac.start] == header[..mac.start] && own[mac.end..] == header[mac.end..]
     }
 
     /// Starts loading what the later stages will need from outside the flow.
@@ -172,16 +152,5 @@ impl Flow {
             self.right_in = tables.generation;
         }
         right
-    }
-}
-
-/// Compares two short runs of whole words, for less than the cost of a call to `memcmp`.
-#[inline(always)]
-fn same_words(a: &[u8], b: &[u8]) -> bool {
-    match (a.first_chunk::<16>(), a.last_chunk::<16>(), b.first_chunk(), b.last_chunk()) {
-        (Some(a_first), Some(a_last), Some(b_first), Some(b_last)) if a.len() <= 32 => {
-            a_first == b_first && a_last == b_last
-        }
-        _ => a.is_empty() || a == b,
     }
 }

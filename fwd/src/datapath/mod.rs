@@ -2,13 +2,14 @@
 //!
 //! | Stage | For | Decides |
 //! |---|---|---|
-//! | [`parse`] | each packet | which port, tunnel or host, and which flow |
-//! | [`lookup`] | each packet | the cached flow, or else sets one up: |
-//! | [`admit`] | a new flow | who sent it, and whether they may |
-//! | [`steer`] | a new flow | the next hop, and the header for it |
-//! | [`authenticate`] | each packet | the MAC |
-//! | [`police`] | each packet | replay, size and rate |
-//! | [`rewrite`] | each packet | the new headers, MAC and checksums |
+//! | `parse` | each packet | which port, tunnel or host, and which flow |
+//! | `lookup` | each packet | the cached flow, or else sets one up: |
+//! | `admit` | a new flow | who sent it, and whether they may |
+//! | `steer` | a new flow | the next hop, and the header for it |
+//! | `authenticate` | each packet | the MAC |
+//! | `police` | each packet | replay, size and rate |
+//! | `rewrite` | each packet | the new headers, MAC and checksums |
+//! | `count` | each packet | nothing: it runs once the queues have had their say |
 //!
 //! Each stage runs over the whole burst before the next starts, so that one packet's memory loads while another is
 //! worked on. A cached flow costs no lock, allocation or system call. Nothing is cached or allocated for a packet
@@ -17,7 +18,9 @@
 mod admit;
 mod authenticate;
 mod cache;
+mod count;
 mod flow;
+mod key;
 mod lookup;
 mod parse;
 mod police;
@@ -28,11 +31,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use self::cache::{Cache, Slot};
-use self::flow::FlowKey;
+use self::key::FlowKey;
 use crate::Nanos;
 use crate::drop::DropReason;
+use crate::mac::Mac;
+use crate::mac::kernel::Suffix;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
+use crate::wire::ESP_HEADER;
 use crate::wire::geneve::Shape;
 use crate::wire::outer::{Checked, Outer};
 
@@ -79,11 +85,15 @@ pub enum Fate {
     Drop(DropReason),
 }
 
-/// What the stages know of one frame.
+/// What the stages know of one frame. Parsing takes all that they need, and only rewriting goes back to the frame.
 #[derive(Clone, Copy, Debug, Default)]
 struct Packet {
     key: FlowKey,
     hash: u64,
+    /// The MAC that it came with.
+    claimed: Mac,
+    /// The SPI and the sequence number.
+    esp: [u8; ESP_HEADER],
     outer: Outer,
     shape: Shape,
     /// The port that it came by, and its length then.
@@ -112,6 +122,22 @@ impl Packet {
     #[inline(always)]
     fn payload_len(&self) -> u16 {
         self.outer.end - self.outer.start - self.shape.len
+    }
+
+    #[inline(always)]
+    fn spi(&self) -> u32 {
+        (u64::from_be_bytes(self.esp) >> 32) as u32
+    }
+
+    #[inline(always)]
+    fn sequence(&self) -> u32 {
+        u64::from_be_bytes(self.esp) as u32
+    }
+
+    /// What a `packet` MAC covers besides the header.
+    #[inline(always)]
+    fn suffix(&self) -> Suffix {
+        Suffix::new(self.payload_len(), self.esp)
     }
 }
 
@@ -147,9 +173,10 @@ impl Pipeline {
     ) {
         self.len = frames.len();
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
-        parse::run(packets, frames, cache, tables, device);
-        lookup::run(packets, frames, cache, tables, &self.stats.cache);
-        authenticate::run(packets, frames, cache);
+        parse::run(packets, frames, &cache.seeds, tables, device);
+        if lookup::run(packets, frames, cache, tables, &self.stats.cache) {
+            authenticate::run(packets, frames, cache);
+        }
         police::run(packets, frames, cache, tables, &self.stats, arrival);
         rewrite::run(packets, frames, cache);
     }
@@ -180,31 +207,7 @@ impl Pipeline {
     /// Counts the last burst, once its fates are final. A frame that waits is counted when it is tried for the last time.
     #[inline]
     pub fn count(&self) {
-        for packet in &self.packets[..self.len] {
-            let came_by = &self.stats.ports[usize::from(packet.port)];
-            let tenant = || &self.cache[packet.slot].tenant.0[self.worker];
-            let reason = match packet.fate {
-                None | Some(Fate::Unresolved) => continue,
-                Some(Fate::Forward { port }) => {
-                    self.stats.ports[usize::from(port)].forwarded.count(packet.sent_len);
-                    tenant().forwarded.count(packet.sent_len);
-                    None
-                }
-                Some(Fate::Host) => {
-                    came_by.to_host.count(packet.len);
-                    None
-                }
-                Some(Fate::TooBig { .. }) => Some(DropReason::TooBig),
-                Some(Fate::Drop(reason)) => Some(reason),
-            };
-            came_by.received.count(packet.len);
-            if let Some(reason) = reason {
-                came_by.dropped[reason as usize].count(packet.len);
-                if packet.authentic {
-                    tenant().dropped.count(packet.len);
-                }
-            }
-        }
+        count::run(&self.packets[..self.len], &self.cache, &self.stats, self.worker);
     }
 }
 

@@ -11,7 +11,6 @@ use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::window::TooOld;
 use crate::tables::windows::Windows;
-use crate::wire::octets;
 
 #[inline]
 pub fn run<F: Frame>(
@@ -22,6 +21,9 @@ pub fn run<F: Frame>(
     stats: &WorkerStats,
     arrival: impl Fn(&F) -> Nanos,
 ) {
+    if tables.windows.is_some() {
+        prefetch_windows(packets, cache);
+    }
     for (packet, frame) in pending(packets, frames) {
         let plan = match &mut cache[packet.slot].verdict {
             Ok(plan) => plan,
@@ -35,7 +37,7 @@ pub fn run<F: Frame>(
             }
         };
         let fresh =
-            tables.windows.as_deref().map_or(Ok(()), |windows| is_fresh(plan, sequence(packet, frame), windows, stats));
+            tables.windows.as_deref().map_or(Ok(()), |windows| is_fresh(plan, packet.sequence(), windows, stats));
         if let Err(reason) = fresh {
             packet.drop(reason);
         } else if packet.payload_len() > plan.most_payload {
@@ -46,9 +48,14 @@ pub fn run<F: Frame>(
     }
 }
 
+/// An atomic write waits for its memory, and holds up all that follows. So the burst's are loaded side by side first.
 #[inline(always)]
-fn sequence(packet: &Packet, frame: &impl Frame) -> u32 {
-    octets(frame.bytes(), packet.payload() + 4).copied().map_or(0, u32::from_be_bytes)
+fn prefetch_windows(packets: &[Packet], cache: &Cache) {
+    for packet in packets.iter().filter(|packet| packet.fate.is_none()) {
+        if let Ok(Plan { window: Some(window), .. }) = &cache[packet.slot].verdict {
+            window.prefetch(packet.sequence());
+        }
+    }
 }
 
 #[inline(always)]

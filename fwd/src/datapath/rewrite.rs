@@ -2,7 +2,6 @@
 
 use arrayvec::ArrayVec;
 
-use super::authenticate::suffix;
 use super::cache::Cache;
 use super::flow::{Plan, Seal};
 use super::{BURST, Fate, Frame, Packet, pending};
@@ -15,8 +14,6 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) {
     let mut unsigned = ArrayVec::<_, BURST>::new();
     for (packet, frame) in pending(packets, frames) {
         let Ok(plan) = &cache[packet.slot].verdict else { unreachable!("policing ends flows that have no plan") };
-        let kept = matches!(plan.seal, Seal::Keep)
-            .then(|| Mac::read(&packet.outer.datagram(frame.bytes())[packet.shape.mac()]));
         let headers = plan.headers.as_slice();
         if !frame.reframe(headers.len(), packet.payload(), packet.outer.end.into()) {
             packet.drop(DropReason::BadFrame);
@@ -28,10 +25,11 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) {
         (packet.sent_len, packet.fate) = (bytes.len() as u16, Some(Fate::Forward { port: plan.port }));
 
         let mac = match &plan.seal {
-            Seal::Ready | Seal::Keep => kept,
+            Seal::Ready => None,
+            Seal::Keep => Some(packet.claimed),
             Seal::Portable(keys) => Some(keys.sign(&bytes[geneve_start(plan)..], plan.shape)),
             Seal::Kernel(prepared) => {
-                jobs.push((&**prepared, suffix(&bytes[headers.len()..])));
+                jobs.push((&**prepared, packet.suffix()));
                 unsigned.push((frame, plan));
                 continue;
             }

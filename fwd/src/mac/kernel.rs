@@ -20,6 +20,38 @@ type State = [__m128i; 2];
 /// A block as sixteen words.
 type Words = [__m128i; 4];
 
+/// The compression function (FIPS 180-4 §6.2.2), on arrays with a [`State`] and [`Words`] for each lane.
+///
+/// As a function it would be too long for the compiler to inline, and as a loop to unroll. Either takes the lanes out
+/// of the registers, and costs 40% more.
+macro_rules! compress {
+    ($states:expr, $blocks:expr) => {
+        compress!($states, $blocks, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+    ($states:expr, $blocks:expr, $($step:literal)*) => {{
+        let (before, mut schedules) = ($states, $blocks);
+        let mut states = before;
+        $(
+            let [k0, k1, k2, k3] = ROUND_CONSTANTS[$step].map(u32::cast_signed);
+            for ([abef, cdgh], w) in states.iter_mut().zip(&mut schedules) {
+                let [now, next, third, last] = [$step % 4, ($step + 1) % 4, ($step + 2) % 4, ($step + 3) % 4];
+                if $step >= 4 {
+                    let partial = _mm_sha256msg1_epu32(w[now], w[next]);
+                    let partial = _mm_add_epi32(partial, _mm_alignr_epi8(w[last], w[third], 4));
+                    w[now] = _mm_sha256msg2_epu32(partial, w[last]);
+                }
+                let input = _mm_add_epi32(w[now], _mm_set_epi32(k3, k2, k1, k0));
+                *cdgh = _mm_sha256rnds2_epu32(*cdgh, *abef, input);
+                *abef = _mm_sha256rnds2_epu32(*abef, *cdgh, _mm_shuffle_epi32(input, 0x0e));
+            }
+        )*
+        for (state, before) in states.iter_mut().zip(before) {
+            *state = [_mm_add_epi32(state[0], before[0]), _mm_add_epi32(state[1], before[1])];
+        }
+        states
+    }};
+}
+
 /// The ten octets that end a message, in the low end of a little-endian number.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Suffix([u64; 2]);
@@ -34,14 +66,14 @@ impl Suffix {
 }
 
 /// A key and a prefix. One exists only on a CPU that has the instructions.
-#[repr(C, align(64))]
+#[repr(C)]
 pub struct Prepared {
+    suffix_at: u8,
+    two_blocks: bool,
     inner: State,
     outer: State,
     /// The end of the prefix, zeros for the suffix, and the padding.
     tail: [[u8; BLOCK]; 2],
-    suffix_at: u8,
-    two_blocks: bool,
 }
 
 /// Whether this CPU can run the kernel.
@@ -59,9 +91,9 @@ impl Prepared {
     /// Starts loading it into the CPU's cache.
     #[inline(always)]
     pub fn prefetch(&self) {
-        crate::prefetch(&self.inner);
-        crate::prefetch(&self.tail);
         crate::prefetch(&self.suffix_at);
+        crate::prefetch(&self.tail[0][0]);
+        crate::prefetch(&self.tail[0][BLOCK - 1]);
     }
 
     #[target_feature(enable = "sha,sse4.1")]
@@ -72,7 +104,7 @@ impl Prepared {
             None => padded[..32].copy_from_slice(&Sha256::digest(key)),
         }
         let [mut inner, outer] =
-            compress([initial_state(); 2], [0x36, 0x5c].map(|pad| words(&padded.map(|k| k ^ pad))));
+            compress!([initial_state(); 2], [0x36, 0x5c].map(|pad| words(&padded.map(|k| k ^ pad))));
 
         let mut tail = [[0; BLOCK]; 2];
         let mut len = 0;
@@ -80,7 +112,7 @@ impl Prepared {
             tail[0][len % BLOCK] = octet;
             len += 1;
             if len % BLOCK == 0 {
-                [inner] = compress([inner], [words(&tail[0])]);
+                [inner] = compress!([inner], [words(&tail[0])]);
                 tail[0] = [0; BLOCK];
             }
         }
@@ -141,52 +173,24 @@ fn finish<const N: usize>(jobs: [(&Prepared, Suffix); N]) -> [Mac; N] {
     for (lane, (prepared, suffix)) in jobs.into_iter().enumerate() {
         (states[lane], blocks[lane]) = (prepared.inner, prepared.block(0, suffix));
     }
-    states = compress(states, blocks);
+    states = compress!(states, blocks);
     if jobs[0].0.two_blocks {
         for (lane, (prepared, suffix)) in jobs.into_iter().enumerate() {
             blocks[lane] = prepared.block(1, suffix);
         }
-        states = compress(states, blocks);
+        states = compress!(states, blocks);
     }
     let padding = [_mm_set_epi32(0, 0, 0, i32::MIN), _mm_set_epi32(8 * (BLOCK as i32 + 32), 0, 0, 0)];
     for lane in 0..N {
         let [abcd, efgh] = digest(states[lane]);
         (states[lane], blocks[lane]) = (jobs[lane].0.outer, [abcd, efgh, padding[0], padding[1]]);
     }
-    states = compress(states, blocks);
+    states = compress!(states, blocks);
     let mut macs = [Mac::default(); N];
     for lane in 0..N {
-        macs[lane] = Mac(u128::from_le_bytes(store(swap(digest(states[lane])[0]))));
+        macs[lane] = Mac::read(&store(swap(digest(states[lane])[0])));
     }
     macs
-}
-
-/// The compression function (FIPS 180-4 §6.2.2) on `N` lanes.
-#[inline]
-#[target_feature(enable = "sha,sse4.1")]
-fn compress<const N: usize>(before: [State; N], mut schedule: [Words; N]) -> [State; N] {
-    let mut states = before;
-    // A macro rather than a loop, which the compiler would not unroll: the schedule then stays in registers.
-    macro_rules! four_rounds {
-        ($($step:literal)*) => {$(
-            let [k0, k1, k2, k3] = ROUND_CONSTANTS[$step].map(u32::cast_signed);
-            for ([abef, cdgh], w) in states.iter_mut().zip(&mut schedule) {
-                let [now, next, third, last] = [$step % 4, ($step + 1) % 4, ($step + 2) % 4, ($step + 3) % 4];
-                if $step >= 4 {
-                    let partial = _mm_sha256msg1_epu32(w[now], w[next]);
-                    w[now] = _mm_sha256msg2_epu32(_mm_add_epi32(partial, _mm_alignr_epi8(w[last], w[third], 4)), w[last]);
-                }
-                let input = _mm_add_epi32(w[now], _mm_set_epi32(k3, k2, k1, k0));
-                *cdgh = _mm_sha256rnds2_epu32(*cdgh, *abef, input);
-                *abef = _mm_sha256rnds2_epu32(*abef, *cdgh, _mm_shuffle_epi32(input, 0x0e));
-            }
-        )*};
-    }
-    four_rounds!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
-    for (state, before) in states.iter_mut().zip(before) {
-        *state = [_mm_add_epi32(state[0], before[0]), _mm_add_epi32(state[1], before[1])];
-    }
-    states
 }
 
 /// The state's words in their natural order: ABCD and EFGH.

@@ -12,15 +12,14 @@ use stitch_shared::auth::{Auth, Hash, Keys, MacLength, Secret};
 use crate::wire::ESP_HEADER;
 use crate::wire::geneve::{self, Shape};
 
-/// The leading 4, 8 or 16 octets of an HMAC, as one number, so that comparing two takes the same time wherever they
-/// differ.
+/// The leading 4, 8 or 16 octets of an HMAC, as numbers, so that comparing two takes the same time wherever they differ.
 #[derive(Clone, Copy, Debug, Default, Eq)]
-pub struct Mac(u128);
+pub struct Mac([u64; 2]);
 
 impl PartialEq for Mac {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        self.0 ^ other.0 == 0
+        (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) == 0
     }
 }
 
@@ -28,23 +27,22 @@ impl Mac {
     /// Reads all of `field`. No MAC reads as zero.
     #[inline(always)]
     pub fn read(field: &[u8]) -> Self {
-        if let Ok(four) = field.try_into() {
-            Self(u32::from_le_bytes(four).into())
-        } else if let Ok(eight) = field.try_into() {
-            Self(u64::from_le_bytes(eight).into())
-        } else {
-            Self(field.try_into().map_or(0, u128::from_le_bytes))
-        }
+        Self(match field.as_chunks() {
+            (&[], &[a, b, c, d]) => [u32::from_le_bytes([a, b, c, d]).into(), 0],
+            (&[first], _) => [u64::from_le_bytes(first), 0],
+            (&[first, second], _) => [first, second].map(u64::from_le_bytes),
+            _ => [0; 2],
+        })
     }
 
     /// Fills `field` with the leading octets.
     #[inline(always)]
     pub fn write(self, field: &mut [u8]) {
-        let octets = self.0.to_le_bytes();
-        match field.len() {
-            4 => field.copy_from_slice(&octets[..4]),
-            8 => field.copy_from_slice(&octets[..8]),
-            len => field.copy_from_slice(&octets[..len]),
+        match field.as_chunks_mut() {
+            ([], four @ [_, _, _, _]) => four.copy_from_slice(&(self.0[0] as u32).to_le_bytes()),
+            ([first], _) => *first = self.0[0].to_le_bytes(),
+            ([first, second], _) => [*first, *second] = self.0.map(u64::to_le_bytes),
+            _ => {}
         }
     }
 
@@ -52,8 +50,8 @@ impl Mac {
     #[inline(always)]
     pub fn truncated(self, len: u16) -> Self {
         Self(match len {
-            4 => (self.0 as u32).into(),
-            8 => (self.0 as u64).into(),
+            4 => [(self.0[0] as u32).into(), 0],
+            8 => [self.0[0], 0],
             _ => self.0,
         })
     }

@@ -106,7 +106,6 @@ impl Shape {
     #[inline(always)]
     pub fn of(datagram: &[u8]) -> Option<Self> {
         let header = datagram.get(..header_len(*datagram.first()?))?;
-        let len = header.len() as u16;
         let mut at = BASE;
         let end = loop {
             let option = octets(header, at)?;
@@ -117,16 +116,17 @@ impl Shape {
             at = end;
         };
         at += WORD;
-        while at < end {
-            let &[kind, length, ..] = octets::<WORD>(header, at)?;
+        let (mac, mac_len) = loop {
+            let Some(&[kind, length, ..]) = octets::<WORD>(header, at).filter(|_| at < end) else {
+                break (header.len(), 0);
+            };
             at += WORD;
             if kind == HMAC {
-                let mac_len = mac_len(length).filter(|mac_len| at + mac_len <= header.len())?;
-                return Some(Self { len, mac: at as u16, mac_len: mac_len as u16 });
+                break (at, mac_len(length).filter(|mac_len| at + mac_len <= header.len())?);
             }
             at += usize::from(length) * WORD;
-        }
-        Some(Self { len, mac: len, mac_len: 0 })
+        };
+        Some(Self { len: header.len() as u16, mac: mac as u16, mac_len: mac_len as u16 })
     }
 
     /// The MAC's place.

@@ -114,6 +114,31 @@ struct Ip<'a> {
 }
 
 impl Outer {
+    /// A short cut for what most traffic is: good GENEVE in untagged IPv4, with no options and no UDP checksum left to
+    /// verify. Every field is then at a fixed place. Where it gives an answer, [`Outer::parse`] gives the same.
+    #[inline(always)]
+    pub fn usual(frame: &[u8], checked: Checked, local: &[Address]) -> Option<Self> {
+        const IP: usize = ETHERNET_HEADER;
+        const UDP: usize = IP + IPV4_HEADER;
+        const GENEVE: usize = UDP + UDP_HEADER;
+        let headers: &[u8; GENEVE] = frame.first_chunk()?;
+        let address = |at: usize| Address::v4([headers[at], headers[at + 1], headers[at + 2], headers[at + 3]]);
+        let field = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
+        let end = IP + usize::from(field(IP + 2));
+        let usual = field(12) == ETHERTYPE_IPV4
+            && headers[IP] == 0x45
+            && field(IP + 6) & (Ip::MORE_FRAGMENTS | Ip::FRAGMENT_OFFSET) == 0
+            && headers[IP + 9] == PROTOCOL_UDP
+            && field(UDP + 2) == GENEVE_PORT
+            && end == UDP + usize::from(field(UDP + 4))
+            && (GENEVE..=frame.len().min(u16::MAX.into())).contains(&end)
+            && (field(UDP + 6) == 0 || checked.udp)
+            && (checked.ip || Sum::default().bytes(&headers[IP..UDP]).is_valid())
+            && local.contains(&address(IP + 16));
+        let (source, source_port, tos) = (address(IP + 12), field(UDP), headers[IP + 1]);
+        usual.then_some(Self { source, source_port, tos, ip: IP as u8, start: GENEVE as u16, end: end as u16 })
+    }
+
     /// Reads on from `link`. [`DropReason::NotTunnel`] means that the frame is for the host.
     #[inline(always)]
     pub fn parse(frame: &[u8], link: Link, checked: Checked, local: &[Address]) -> Result<Self, DropReason> {
@@ -192,12 +217,8 @@ impl<'a> Ip<'a> {
         if ip[0] >> 4 != 4 || transport < at + IPV4_HEADER || end < transport || end > frame.len() {
             return Err(DropReason::BadIp);
         }
-        if !checked.ip {
-            let sum = Sum::default().bytes(ip);
-            let sum = if ip[0] == 0x45 { sum } else { with_options(sum, &frame[at + IPV4_HEADER..transport]) };
-            if !sum.is_valid() {
-                return Err(DropReason::BadChecksum);
-            }
+        if !checked.ip && !Sum::default().bytes(&frame[at..transport]).is_valid() {
+            return Err(DropReason::BadChecksum);
         }
         let fragment = u16::from_be_bytes([ip[6], ip[7]]);
         if fragment & Self::FRAGMENT_OFFSET != 0 {
@@ -253,11 +274,6 @@ impl<'a> Ip<'a> {
         }
         Ok(())
     }
-}
-
-#[cold]
-fn with_options(sum: Sum, options: &[u8]) -> Sum {
-    sum.bytes(options)
 }
 
 /// Finishes a TCP or UDP checksum that the sender's kernel left to a NIC (see [`Checked::maybe_unfinished`]).
