@@ -17,7 +17,7 @@ use super::gateway::Adverts;
 use super::{Agent, Peer};
 use crate::rib::PeerId;
 use crate::session::{Handle, Settings};
-use crate::transport::Listener;
+use crate::transport::{Credentials, Listener};
 use crate::wire::ErrorCode;
 
 /// A config that the agent can run.
@@ -26,6 +26,7 @@ pub struct Setup {
     pub bgp: Bgp,
     pub warnings: Vec<String>,
     pub(super) adverts: Adverts,
+    pub(super) credentials: Option<Arc<Credentials>>,
 }
 
 impl Setup {
@@ -35,7 +36,9 @@ impl Setup {
         let missing = || anyhow!("{file}: there is no [bgp] section (add one, with at least asn = 65000)");
         let bgp = config.bgp.clone().ok_or_else(missing)?;
         let adverts = Adverts::new(&config, &bgp).with_context(|| file.to_string())?;
-        Ok(Self { warnings: config.warnings(), config, bgp, adverts })
+        let mut warnings = config.warnings();
+        let credentials = Credentials::load(&bgp, &mut warnings).with_context(|| file.to_string())?;
+        Ok(Self { config, bgp, warnings, adverts, credentials })
     }
 }
 
@@ -96,6 +99,7 @@ impl Agent {
     pub(super) fn apply(&mut self, setup: Arc<Setup>) {
         setup.warnings.iter().for_each(|warning| warn!("{warning}"));
         let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
+        self.configure_transport();
 
         let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| &peer.identity).collect();
         for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.identity)).collect::<Vec<_>>() {
@@ -117,7 +121,8 @@ impl Agent {
         let Some(&id) = self.peer_ids.get(&peer.identity) else {
             let id = PeerId(self.next_peer_id);
             self.next_peer_id += 1;
-            let (identity, session) = (peer.identity.clone(), Handle::spawn(settings, id, self.events.clone()));
+            let identity = peer.identity.clone();
+            let session = Handle::spawn(settings, self.security.clone(), id, self.events.clone());
             session.with(|session| session.set_restarting(!self.role.is_converged()));
             self.peer_ids.insert(identity.clone(), id);
             let (negotiated, rejected, last_warning) = (None, BTreeMap::new(), None);

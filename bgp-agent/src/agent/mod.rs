@@ -41,7 +41,7 @@ use tracing::{error, info, warn};
 
 use crate::rib::PeerId;
 use crate::session::{self, Event, Negotiated};
-use crate::transport::Listener;
+use crate::transport::{Gate, Listener, Security};
 use crate::wire::ErrorCode;
 
 /// Events that may wait for the main task. Beyond that, sessions stop reading.
@@ -51,6 +51,8 @@ struct Agent {
     path: PathBuf,
     setup: Arc<Setup>,
     sockets: Sockets,
+    security: Security,
+    gate: Gate,
     started: Instant,
 
     peers: BTreeMap<PeerId, Peer>,
@@ -109,6 +111,7 @@ pub async fn run(path: &Path) -> Result<()> {
             () = ready(()), if busy => {}
             Some(event) = events.recv() => agent.handle_events(event, &mut events),
             accepted = accept(agent.sockets.listener.as_mut()) => agent.handle_connection(accepted),
+            arrival = agent.gate.next() => agent.handle_handshake(arrival),
             arrival = agent.role.next_arrival() => agent.role.handle_arrival(arrival),
             () = until(timeout) => agent.handle_timeout(Instant::now()),
             Some(call) = calls.recv() => agent.handle_call(call).await,
@@ -140,10 +143,13 @@ impl Agent {
         let mut sockets = Sockets::default();
         sockets.bind(&setup.bgp)?;
         let role = Role::start(&setup).await?;
+        let security = Security::default();
         let started = Instant::now();
         let mut agent = Self {
             path: path.into(),
             sockets,
+            gate: Gate::new(security.clone())?,
+            security,
             started,
             peers: BTreeMap::new(),
             peer_ids: HashMap::new(),

@@ -1,5 +1,6 @@
 //! The command line of `stitch-bgp`.
 
+mod cert;
 mod tables;
 
 use std::io::{self, Write};
@@ -48,6 +49,9 @@ enum Command {
     Clear(Cleared),
     /// Make the running agent read its config again and apply the difference
     Reload(Target),
+    /// Make, revoke and inspect the certificates for TLS
+    #[command(subcommand)]
+    Cert(cert::Command),
 }
 
 #[derive(Subcommand)]
@@ -92,6 +96,7 @@ pub fn main() -> ExitCode {
         Command::Show { what, json, target, filter } => show_subject(what, filter, &target, json),
         Command::Clear(Cleared::Peer { clear, target }) => clear_peer(clear, &target),
         Command::Reload(target) => reload(&target),
+        Command::Cert(command) => cert::run(command),
     })
 }
 

@@ -17,8 +17,9 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Sleep, sleep, timeout};
 
-use super::{Action, Direction, Event, Session, Settings, State, Status};
-use crate::transport::{Stream, dial};
+use super::{Action, Direction, Error, Event, Session, Settings, State, Status};
+use crate::transport::x509::Time;
+use crate::transport::{Chain, Refusal, Security, Stream, dial};
 use crate::wire::{Dialect, Message, Notification};
 
 /// How long a closing connection has to deliver its NOTIFICATION, and how many of one peer's may be at it.
@@ -38,16 +39,31 @@ struct Shared {
     accepted: Option<Stream>,
     /// The far end of the established connection, or else of the last one.
     remote: Option<SocketAddr>,
+    /// The certificates that it showed.
+    chain: Option<Arc<Chain>>,
+    /// When the certificate behind the open connection expires.
+    expires: Option<Time>,
     waker: Waker,
 }
 
 impl Handle {
     /// Starts a session, whose events go to `events` under the name `tag`.
-    pub fn spawn<T: Copy + Send + 'static>(settings: Settings, tag: T, events: mpsc::Sender<(T, Event)>) -> Self {
+    pub(crate) fn spawn<T: Copy + Send + 'static>(
+        settings: Settings,
+        security: Security,
+        tag: T,
+        events: mpsc::Sender<(T, Event)>,
+    ) -> Self {
         let session = Session::new(settings, fastrand::u64(..), Instant::now());
-        let shared =
-            Arc::new(Mutex::new(Shared { session, accepted: None, remote: None, waker: Waker::noop().clone() }));
-        Self { task: tokio::spawn(run(Arc::clone(&shared), tag, events)), shared }
+        let shared = Arc::new(Mutex::new(Shared {
+            session,
+            accepted: None,
+            remote: None,
+            chain: None,
+            expires: None,
+            waker: Waker::noop().clone(),
+        }));
+        Self { task: tokio::spawn(run(Arc::clone(&shared), security, tag, events)), shared }
     }
 
     /// Works on the session, and has its task carry out what follows.
@@ -65,6 +81,16 @@ impl Handle {
     /// Where the peer is, or was when the session was last established.
     pub fn remote(&self) -> Option<SocketAddr> {
         lock(&self.shared).remote
+    }
+
+    /// The certificates with which the session was last established.
+    pub(crate) fn chain(&self) -> Option<Arc<Chain>> {
+        lock(&self.shared).chain.clone()
+    }
+
+    /// When the peer's certificate expires, while it is connected.
+    pub(crate) fn expires(&self) -> Option<Time> {
+        lock(&self.shared).expires
     }
 
     /// Hands over a connection that the peer opened.
@@ -85,9 +111,9 @@ fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, tag: T, events: mpsc::Sender<(T, Event)>) {
+async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, security: Security, tag: T, events: mpsc::Sender<(T, Event)>) {
     let timer = Box::pin(sleep(Duration::ZERO));
-    let mut transport = Transport { streams: [None, None], dial: None, timer, lingering: JoinSet::new() };
+    let mut transport = Transport { security, streams: [None, None], dial: None, timer, lingering: JoinSet::new() };
     while let Some(event) = poll_fn(|cx| transport.poll(&mut lock(&shared), cx)).await {
         tokio::select! {
             biased;
@@ -102,6 +128,7 @@ async fn run<T: Copy>(shared: Arc<Mutex<Shared>>, tag: T, events: mpsc::Sender<(
 type Dial = Pin<Box<dyn Future<Output = io::Result<Stream>> + Send>>;
 
 struct Transport {
+    security: Security,
     /// Indexed by [`Direction`].
     streams: [Option<Stream>; 2],
     dial: Option<Dial>,
@@ -112,10 +139,12 @@ struct Transport {
 impl Transport {
     /// Moves the session on until it has an event, or has stopped.
     fn poll(&mut self, shared: &mut Shared, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        let Shared { session, accepted, remote, waker } = shared;
+        let Shared { session, accepted, remote, chain, expires, waker } = shared;
         waker.clone_from(cx.waker());
         loop {
             self.perform(session);
+            self.review(session);
+            *expires = self.streams.iter().flatten().find_map(Stream::expires);
             let mut progress = false;
             for direction in Direction::BOTH {
                 progress |= self.write(session, direction, cx);
@@ -123,7 +152,7 @@ impl Transport {
             if let Some(event) = session.poll_event() {
                 // Once a session is established, it has only one connection.
                 if let (Event::Up(_), Some(stream)) = (&event, self.streams.iter().flatten().next()) {
-                    *remote = Some(stream.remote());
+                    (*remote, *chain) = (Some(stream.remote()), stream.chain());
                 }
                 return Poll::Ready(Some(event));
             }
@@ -146,6 +175,7 @@ impl Transport {
     fn poll_without_reading(&mut self, session: &mut Session, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             self.perform(session);
+            self.review(session);
             let mut progress = false;
             for direction in Direction::BOTH {
                 progress |= self.write(session, direction, cx);
@@ -160,13 +190,25 @@ impl Transport {
     fn perform(&mut self, session: &mut Session) {
         while let Some(action) = session.poll_action() {
             match action {
-                Action::Dial => self.dial = Some(Box::pin(dial(session.settings().peer.clone()))),
+                Action::Dial => {
+                    self.dial = Some(Box::pin(dial(session.settings().peer.clone(), self.security.clone())))
+                }
                 Action::AbortDial => self.dial = None,
                 Action::Close(direction, last) => {
                     if let Some(stream) = self.streams[direction as usize].take() {
                         self.close(stream, last);
                     }
                 }
+            }
+        }
+    }
+
+    /// Closes connections whose certificate a reload has made void.
+    fn review(&mut self, session: &mut Session) {
+        for direction in Direction::BOTH {
+            if let Some(Err(refusal)) = self.streams[direction as usize].as_mut().map(Stream::review) {
+                session.handle_distrusted(direction, refusal.to_string(), Instant::now());
+                self.perform(session);
             }
         }
     }
@@ -180,13 +222,23 @@ impl Transport {
             (self.dial, progress) = (None, true);
             match result {
                 Ok(stream) => self.attach(session, Direction::Outbound, stream),
-                Err(error) => session.handle_dial_failed(&error.to_string(), Instant::now()),
+                Err(error) => report(session, None, &error),
             }
         }
         progress
     }
 
-    fn attach(&mut self, session: &mut Session, direction: Direction, stream: Stream) {
+    fn attach(&mut self, session: &mut Session, direction: Direction, mut stream: Stream) {
+        // A reload may have come during the handshake.
+        if let Err(refusal) = stream.review() {
+            return match direction {
+                Direction::Outbound => session.handle_tls_failed(None, refusal.to_string(), Instant::now()),
+                Direction::Inbound => session.handle_refused(Error::Tls(refusal.to_string()), Instant::now()),
+            };
+        }
+        if let (Direction::Inbound, Some(opened)) = (direction, stream.proved_since()) {
+            session.handle_authenticated(stream.remote().ip(), opened, Instant::now());
+        }
         let verdict = session.handle_connected(direction, Instant::now());
         self.perform(session);
         match verdict {
@@ -223,7 +275,7 @@ impl Transport {
         match (result, buffer.filled()) {
             (Ok(()), []) => session.handle_disconnected(direction, "the peer closed the connection", Instant::now()),
             (Ok(()), octets) => session.handle_input(direction, octets, Instant::now()),
-            (Err(error), _) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
+            (Err(error), _) => report(session, Some(direction), &error),
         }
         self.perform(session);
         true
@@ -254,5 +306,14 @@ impl Transport {
             io::Result::Ok(())
         };
         self.lingering.spawn(async { drop(timeout(LINGER, linger).await) });
+    }
+}
+
+/// Tells the session that a connection has failed, or else the attempt to make one.
+fn report(session: &mut Session, direction: Option<Direction>, error: &io::Error) {
+    match (Refusal::within(error), direction) {
+        (Some(refusal), _) => session.handle_tls_failed(direction, refusal.to_string(), Instant::now()),
+        (None, Some(direction)) => session.handle_disconnected(direction, &error.to_string(), Instant::now()),
+        (None, None) => session.handle_dial_failed(&error.to_string(), Instant::now()),
     }
 }

@@ -1,16 +1,34 @@
-//! How the octets of a session travel, and who may send them.
+//! How the octets of a session travel, and who may send them: plain TCP, TCP MD5, or mutual TLS 1.3.
+//!
+//! A peer with a name is only ever given a [`Stream`] whose far end has proved that name, and the stream lasts only as
+//! long as the proof does. rustls speaks TLS and webpki judges certificates; this module supplies the policy.
 
+pub mod authority;
+mod credentials;
+mod gate;
+mod handshake;
 mod listener;
 mod md5;
+pub mod pem;
+mod refusal;
+mod security;
 mod stream;
+mod trust;
+pub mod x509;
 
 use std::io;
 use std::net::SocketAddr;
 
+pub use credentials::Credentials;
+pub use gate::Gate;
+pub use handshake::{Arrival, HANDSHAKE_TIMEOUT};
 pub use listener::Listener;
+pub use refusal::{Reason, Refusal};
+pub use security::Security;
 use stitch_shared::config::{Identity, Peer};
 pub use stream::Stream;
 use tokio::net::TcpSocket;
+pub use trust::Chain;
 
 /// What protects a peer's session.
 pub fn name(peer: &Peer) -> &'static str {
@@ -21,9 +39,9 @@ pub fn name(peer: &Peer) -> &'static str {
     }
 }
 
-/// Connects to a peer.
-pub async fn dial(peer: Peer) -> io::Result<Stream> {
-    let Identity::Address(address) = peer.identity else { return Err(io::ErrorKind::Unsupported.into()) };
+/// Connects to a peer. A failure of TLS is an error that holds a [`Refusal`].
+pub async fn dial(peer: Peer, security: Security) -> io::Result<Stream> {
+    let address = peer.address.ok_or(io::ErrorKind::AddrNotAvailable)?;
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     if let Some(local) = peer.local_address {
         socket.bind(SocketAddr::new(local, 0))?;
@@ -31,6 +49,11 @@ pub async fn dial(peer: Peer) -> io::Result<Stream> {
     if let Some(password) = &peer.password {
         md5::set_password(&socket, address, Some(password))?;
     }
+    socket.set_nodelay(true)?;
     let remote = SocketAddr::new(address, peer.port);
-    Ok(Stream::tcp(socket.connect(remote).await?, remote))
+    let tcp = socket.connect(remote).await?;
+    match peer.identity {
+        Identity::Address(_) => Ok(Stream::tcp(tcp, remote)),
+        name => handshake::connect(tcp, remote, name, &security).await.map_err(|refusal| security.fail(refusal)),
+    }
 }

@@ -9,3 +9,4 @@ mod reload;
 mod restart;
 mod rig;
 mod sessions;
+mod transport;

@@ -43,6 +43,11 @@ impl Config {
     }
 }
 
+/// Reads a file that the config names, as the config itself is read. The error is worded to follow the file's name.
+pub fn read_text(path: &Path, limit: usize) -> Result<String, String> {
+    file::decode(&file::read(path, limit)?, limit)
+}
+
 /// The `run-dir` of the file at `path`, whatever else is wrong with it.
 pub(crate) fn run_dir(path: &Path) -> Result<PathBuf, Error> {
     let bytes = read(path)?;

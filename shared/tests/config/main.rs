@@ -7,6 +7,7 @@ mod files;
 mod properties;
 mod reflector;
 mod refused;
+mod transport;
 
 use std::path::Path;
 

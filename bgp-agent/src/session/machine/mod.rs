@@ -1,6 +1,7 @@
 //! The state machine of one peer: its connections, its timers, and what it remembers when they end.
 
 mod receive;
+mod secure;
 mod send;
 
 use std::collections::VecDeque;
@@ -235,10 +236,10 @@ impl Session {
         }
         if due(self.dial_at) {
             if self.dialing {
-                self.handle_dial_failed("no answer", now);
+                self.handle_dial_failed(self.silence(), now);
             }
             self.dialing = true;
-            self.dial_at = self.next_dial(now).max(Some(now + MIN_DIAL_TIMEOUT));
+            self.dial_at = self.next_dial(now).max(Some(now + self.dial_timeout()));
             self.actions.push_back(Action::Dial);
         }
     }

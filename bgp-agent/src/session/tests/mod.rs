@@ -331,7 +331,7 @@ async fn keepalives_go_on_while_the_owner_takes_no_events() {
     let mut settings = settings(0);
     (settings.peer.port, settings.peer.hold_time) = (listener.local_addr().unwrap().port(), 3);
     let (events, _unread) = tokio::sync::mpsc::channel(1);
-    let handle = Handle::spawn(settings, (), events);
+    let handle = Handle::spawn(settings, Default::default(), (), events);
     let (mut stream, _) = listener.accept().await.unwrap();
     for message in [Message::Open(open()), Message::Keepalive, Message::EndOfRib(Family::IPV4_SDWAN)] {
         stream.write_all(&message.to_vec(Dialect::default()).unwrap()).await.unwrap();

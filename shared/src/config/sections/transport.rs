@@ -8,10 +8,9 @@ use toml::de::DeValue;
 
 use crate::auth::Secret;
 use crate::config::error::{Problem, quote};
-use crate::config::file;
 use crate::config::model::{Identity, Peer, Tls};
 use crate::config::section::{Schema, Section};
-use crate::config::value;
+use crate::config::{read_text, value};
 
 pub const TLS: Schema = Schema { form: "[bgp.tls]", keys: &["ca", "certificate", "key", "crl"], named_by: None };
 
@@ -56,8 +55,7 @@ pub fn password(peer: &Section, directory: &Path) -> Result<Option<Secret>, Prob
     }
     // The path is not shown, since it may be a password under the wrong key.
     peer.optional("password-file", |value: &DeValue| {
-        let bytes = file::read(&value::path(directory)(value)?, MAX_PASSWORD_FILE)?;
-        from_text(file::decode(&bytes, MAX_PASSWORD_FILE)?.trim_end_matches('\n'))
+        from_text(read_text(&value::path(directory)(value)?, MAX_PASSWORD_FILE)?.trim_end_matches('\n'))
     })
 }
 
