@@ -8,6 +8,7 @@ use super::{BURST, Frame, Packet};
 use crate::drop::DropReason;
 use crate::mac::Mac;
 use crate::mac::kernel;
+use crate::wire::geneve::Shape;
 
 #[inline]
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], cache: &mut Cache) {
@@ -15,6 +16,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], cache: &mut Cache) {
     let (mut jobs, mut asked) = (ArrayVec::<_, BURST>::new(), ArrayVec::<_, BURST>::new());
     for packet in packets.iter_mut().filter(|packet| is_open(packet)) {
         if let Check::Kernel(prepared) = &cache[packet.slot].check {
+            prepared.prefetch();
             jobs.push((&**prepared, packet.suffix()));
             asked.push(packet);
         }
@@ -22,7 +24,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], cache: &mut Cache) {
     let mut macs = [Mac::default(); BURST];
     kernel::run(&jobs, &mut macs[..jobs.len()]);
     for (packet, mac) in asked.iter_mut().zip(&macs) {
-        packet.authentic = mac.truncated(packet.shape.mac_len) == packet.claimed;
+        packet.authentic = mac.truncated(packet.mac_len) == packet.claimed;
     }
     drop((jobs, asked));
 
@@ -38,7 +40,9 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], cache: &mut Cache) {
 fn second_opinion(flow: &mut Flow, packet: &Packet, frame: &[u8]) -> bool {
     let tried = !matches!(flow.check, Check::Portable);
     let keys = flow.keys.as_ref().filter(|keys| !tried || keys.is_rotating());
-    let authentic = keys.is_some_and(|keys| keys.verify(packet.outer.datagram(frame), packet.shape).is_some());
+    let datagram = packet.outer.datagram(frame);
+    let authentic =
+        keys.is_some_and(|keys| Shape::of(datagram).and_then(|shape| keys.verify(datagram, shape)).is_some());
     if authentic && tried {
         flow.expire();
     }

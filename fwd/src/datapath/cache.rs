@@ -43,7 +43,6 @@ pub struct Cache {
     indexed: bool,
     /// The next place to give away.
     hand: usize,
-    burst: u64,
     pub seeds: Seeds,
 }
 
@@ -58,7 +57,6 @@ impl Cache {
             flows: HugeArray::new(capacity),
             indexed: flows > 0,
             hand: 0,
-            burst: 0,
             seeds: Seeds::default(),
         }
     }
@@ -95,24 +93,18 @@ impl Cache {
         self.flows.get_mut(slot.0 as usize)
     }
 
-    /// Starts a burst, and returns the number that [`Flow::burst`] must have to be safe from eviction.
-    #[inline(always)]
-    pub fn next_burst(&mut self) -> u64 {
-        self.burst += 1;
-        self.burst
-    }
-
-    /// Stores `flow` in the place of any with the same hash. Returns its place, and whether another flow was evicted.
-    pub fn insert(&mut self, flow: Flow) -> (Slot, bool) {
+    /// Stores `flow` in the place of any with the same hash, but never of one that is `in_use`. Returns its place, and
+    /// whether another flow was evicted.
+    pub fn insert(&mut self, flow: Flow, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
         let hash = flow.key.hash(&self.seeds);
-        if let Some(slot) = self.probe(hash).filter(|&slot| self[slot].burst != self.burst) {
+        if let Some(slot) = self.probe(hash).filter(|&slot| !in_use(slot)) {
             self[slot] = flow;
             return (slot, false);
         }
         let (slot, evicted) = match self.flows.push(flow) {
             Ok(index) => (Slot(index as u32), false),
             Err(flow) => {
-                let slot = self.evict();
+                let slot = self.evict(in_use);
                 self[slot] = flow;
                 (slot, self.indexed)
             }
@@ -136,9 +128,9 @@ impl Cache {
         (bucket.tags[way], bucket.slots[way]) = (tag, slot);
     }
 
-    fn evict(&mut self) -> Slot {
+    fn evict(&mut self, in_use: impl Fn(Slot) -> bool) -> Slot {
         // A burst uses at most half of the smallest cache, so this ends.
-        while self.flows[self.hand].burst == self.burst {
+        while in_use(Slot(self.hand as u32)) {
             self.hand = (self.hand + 1) % self.flows.len();
         }
         let slot = Slot(self.hand as u32);

@@ -4,13 +4,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::key::FlowKey;
 use crate::drop::DropReason;
 use crate::mac::kernel::Prepared;
 use crate::mac::{HopKeys, Mac};
-use crate::prefetch;
 use crate::stats::TenantStats;
 use crate::tables::Tables;
 use crate::tables::limiter::Limiter;
@@ -61,7 +58,7 @@ pub enum Seal {
 #[repr(C)]
 pub struct Plan {
     /// Found when the first packet needs it, and again if the table takes it back.
-    pub window: Option<Arc<Window>>,
+    pub window: Option<Window>,
     pub edge_limiter: Option<Arc<Limiter>>,
     pub tenant_limiter: Option<Arc<Limiter>>,
     pub seal: Seal,
@@ -74,9 +71,40 @@ pub struct Plan {
     pub sums_udp: bool,
     pub too_old: TooOld,
     /// Everything in front of ESP.
-    pub headers: SmallVec<[u8; 96]>,
+    pub headers: Headers,
     pub errors: Arc<Limiter>,
     pub window_key: WindowKey,
+}
+
+impl Plan {
+    /// See [`Flow::unpoliced`].
+    pub fn unpoliced(&self) -> u16 {
+        if self.edge_limiter.is_none() && self.tenant_limiter.is_none() { self.most_payload } else { 0 }
+    }
+}
+
+/// Ready headers. Those that are short enough lie in the flow, right behind their length.
+#[repr(C)]
+pub struct Headers {
+    len: u16,
+    short: [u8; 158],
+    long: Box<[u8]>,
+}
+
+impl Headers {
+    pub fn new(headers: &[u8]) -> Self {
+        let mut own = Self { len: headers.len() as u16, short: [0; _], long: Box::default() };
+        match own.short.get_mut(..headers.len()) {
+            Some(short) => short.copy_from_slice(headers),
+            None => own.long = headers.into(),
+        }
+        own
+    }
+
+    #[inline(always)]
+    pub fn as_slice(&self) -> &[u8] {
+        self.short.get(..self.len.into()).unwrap_or_else(|| &self.long)
+    }
 }
 
 /// What the underlay said of the next hop.
@@ -93,8 +121,8 @@ pub struct Flow {
     /// The last generation of the tables in which it is known to be right.
     pub right_in: u64,
     pub check: Check,
-    /// The last burst that used it. During that burst it is not evicted.
-    pub burst: u64,
+    /// Policing would pass ESP up to this length without doing anything.
+    pub unpoliced: u16,
     pub tenant: Arc<TenantStats>,
     pub verdict: Result<Plan, DropReason>,
     /// The sender, the tenant, the endpoint, and the backbone if it mattered.
@@ -105,30 +133,17 @@ pub struct Flow {
     pub way: Option<Way>,
 }
 
+// With an even number of cache lines, the start of every flow would compete for the same half of the CPU's cache.
+const _: () = assert!(size_of::<Flow>() / 64 % 2 == 1);
+
 impl Flow {
     /// How many octets at the start of a flow every packet reads, if its new headers are short.
-    pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, headers) + 64;
+    pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, headers) + 48;
 
     /// Whether `header`, of a packet that has this flow's key, is this flow's.
     pub fn has_header(&self, header: &[u8], shape: Shape) -> bool {
         let (mac, own) = (shape.mac(), &self.header);
         own.len() == header.len() && own[..mac.start] == header[..mac.start] && own[mac.end..] == header[mac.end..]
-    }
-
-    /// Starts loading what the later stages will need from outside the flow.
-    #[inline(always)]
-    pub fn prefetch_parts(&self) {
-        if let Check::Kernel(prepared) = &self.check {
-            prepared.prefetch();
-        }
-        if let Ok(plan) = &self.verdict {
-            if let Some(window) = &plan.window {
-                prefetch(Arc::as_ptr(window));
-            }
-            if let Seal::Kernel(prepared) = &plan.seal {
-                prepared.prefetch();
-            }
-        }
     }
 
     /// Has the next packet set the flow up again.

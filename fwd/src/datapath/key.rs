@@ -1,13 +1,14 @@
 //! What tells flows apart: the source, the SPI and the GENEVE header without its MAC.
 //!
-//! The key has a fixed size, so that making, hashing and comparing one takes no loop. The usual header fits it whole.
+//! The key has a fixed size, so that making, hashing and comparing one takes no loop. A short header that ends with
+//! its MAC fits it whole.
 //! Of any other it holds a digest, and the flow keeps the header to compare.
 
 use std::hash::{BuildHasher, RandomState};
 
+use crate::wire::ESP_HEADER;
 use crate::wire::geneve::Shape;
 use crate::wire::outer::{Address, Outer};
-use crate::wire::{ESP_HEADER, octets};
 
 const BLOCK: usize = 16;
 const BLOCKS: usize = 3;
@@ -33,32 +34,46 @@ impl PartialEq for FlowKey {
 }
 
 impl FlowKey {
-    /// Whether a key holds all of a header with this shape: a short one that ends with its MAC.
+    /// Makes this the key of a packet whose header is `before_mac` and then a MAC, if the key can hold that. It is
+    /// written in place, because a copy would cost as much again.
     #[inline(always)]
-    pub fn holds(shape: Shape) -> bool {
-        (BLOCK..=BLOCKS * BLOCK).contains(&shape.mac.into()) && shape.mac + shape.mac_len == shape.len
+    pub fn set_whole(&mut self, outer: &Outer, before_mac: &[u8], mac_len: usize, esp: [u8; ESP_HEADER]) -> Option<()> {
+        if before_mac.len() > BLOCKS * BLOCK {
+            return None;
+        }
+        // The last block overlaps the others as far as it must.
+        let (first, last) = (before_mac.first_chunk()?, before_mac.last_chunk()?);
+        let middle = before_mac.first_chunk::<{ 2 * BLOCK }>().and_then(|two| two.last_chunk());
+        for (words, block) in self.0[3..].as_chunks_mut().0.iter_mut().zip([first, middle.unwrap_or(first), last]) {
+            let block = u128::from_le_bytes(*block);
+            *words = [block as u64, (block >> 64) as u64];
+        }
+        self.set_fields(outer, before_mac.len(), mac_len, esp);
+        Some(())
     }
 
-    /// Makes this the key of a packet. It is written in place, because a copy would cost as much again.
+    /// Makes this the key of a packet with any header.
+    pub fn set_digest(
+        &mut self,
+        outer: &Outer,
+        header: &[u8],
+        shape: Shape,
+        esp: [u8; ESP_HEADER],
+        Seeds(seeds): &Seeds,
+    ) {
+        let parts = [&header[..shape.mac().start], &header[shape.mac().end..]];
+        let words = parts.into_iter().flat_map(|part| part.as_chunks().0).map(|&word| u32::from_le_bytes(word));
+        let digest = words.fold(seeds[0], |digest, word| mix(digest ^ u64::from(word), seeds[1]));
+        self.0[3..].copy_from_slice(&[digest, shape.mac.into(), shape.len.into(), 0, 0, 0]);
+        // No key that holds a whole header has nothing before its MAC.
+        self.set_fields(outer, 0, shape.mac_len.into(), esp);
+    }
+
     #[inline(always)]
-    pub fn set(&mut self, outer: &Outer, header: &[u8], shape: Shape, esp: [u8; ESP_HEADER], seeds: &Seeds) {
-        let before_mac = header.get(..shape.mac.into()).filter(|_| Self::holds(shape)).unwrap_or_default();
-        let (fields, blocks) = self.0.split_at_mut(3);
-        let mut put = |index: usize, block: &[u8; BLOCK]| {
-            let block = u128::from_le_bytes(*block);
-            [blocks[2 * index], blocks[2 * index + 1]] = [block as u64, (block >> 64) as u64];
-        };
-        if let (Some(first), Some(last)) = (before_mac.first_chunk(), before_mac.last_chunk()) {
-            // The last block overlaps the others as far as it must.
-            put(0, first);
-            put(1, octets(before_mac, BLOCK).unwrap_or(last));
-            put(2, last);
-        } else {
-            blocks.copy_from_slice(&[digest(header, shape, seeds), shape.len.into(), 0, 0, 0, 0]);
-        }
-        let (Address([low, high]), lengths) = (outer.source, shape.mac << 6 | shape.mac_len);
-        let rest = u64::from_le_bytes(esp) << 32 | u64::from(outer.source_port) << 16 | u64::from(lengths);
-        fields.copy_from_slice(&[low, high, rest]);
+    fn set_fields(&mut self, outer: &Outer, before_mac: usize, mac_len: usize, esp: [u8; ESP_HEADER]) {
+        let (Address([low, high]), lengths) = (outer.source, (before_mac << 8 | mac_len) as u64);
+        let rest = u64::from_le_bytes(esp) << 32 | u64::from(outer.source_port) << 16 | lengths;
+        self.0[..3].copy_from_slice(&[low, high, rest]);
     }
 
     #[inline(always)]
@@ -73,11 +88,4 @@ impl FlowKey {
 fn mix(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
-}
-
-#[inline(never)]
-fn digest(header: &[u8], shape: Shape, Seeds(seeds): &Seeds) -> u64 {
-    let words =
-        [&header[..shape.mac().start], &header[shape.mac().end..]].into_iter().flat_map(|part| part.as_chunks().0);
-    words.fold(seeds[0], |digest, &word| mix(digest ^ u64::from(u32::from_le_bytes(word)), seeds[1]))
 }

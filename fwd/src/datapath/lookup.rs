@@ -2,17 +2,23 @@
 
 use super::admit::admit;
 use super::cache::{Cache, Slot};
-use super::flow::{Check, Flow};
-use super::key::FlowKey;
+use super::flow::{Check, Flow, Plan};
+use super::parse::identify_flow;
 use super::steer::steer;
-use super::{Frame, Packet, pending};
+use super::{Frame, Packet};
 use crate::drop::DropReason;
 use crate::stats::CacheStats;
 use crate::tables::stamps::Topic;
 use crate::tables::{Credentials, Tables};
 use crate::wire::geneve::Header;
 
-/// Returns whether any MAC is still to be checked.
+/// Which of the later stages have anything to do for a burst.
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    pub authenticating: bool,
+    pub policing: bool,
+}
+
 #[inline]
 pub fn run<F: Frame>(
     packets: &mut [Packet],
@@ -20,54 +26,65 @@ pub fn run<F: Frame>(
     cache: &mut Cache,
     tables: &Tables,
     stats: &CacheStats,
-) -> bool {
-    for packet in packets.iter_mut().filter(|packet| packet.fate.is_none()) {
+) -> Needs {
+    for packet in packets.iter_mut() {
         packet.hash = packet.key.hash(&cache.seeds);
         cache.prefetch_bucket(packet.hash);
     }
-    for packet in packets.iter_mut().filter(|packet| packet.fate.is_none()) {
+    for packet in packets.iter_mut() {
         packet.slot = cache.probe(packet.hash).inspect(|&slot| cache.prefetch(slot)).unwrap_or(Slot::NONE);
     }
 
-    let (burst, mut hits, mut unchecked) = (cache.next_burst(), 0, false);
-    for (packet, frame) in pending(packets, frames) {
-        if adopt(packet, frame, cache, tables, burst) {
-            hits += 1;
-        } else {
-            miss(packet, frame, cache, tables, burst, stats);
+    let (mut needs, mut hits) = (Needs::default(), 0);
+    for (index, frame) in frames.iter().enumerate().take(packets.len()) {
+        let packet = &mut packets[index];
+        if packet.fate.is_some() {
+            continue;
         }
-        unchecked |= !packet.authentic;
+        if let Some(flow) = own_flow(packet, frame, cache, tables) {
+            hits += 1;
+            packet.authentic = flow.check.passes_at_once(packet.claimed);
+            needs.authenticating |= !packet.authentic;
+            needs.policing |= packet.payload_len > flow.unpoliced;
+        } else {
+            miss(&mut packets[..=index], frame, cache, tables, stats);
+            needs = Needs { authenticating: true, policing: true };
+        }
     }
     stats.hits.add(hits);
-    unchecked
+    needs
 }
 
-/// Whether the flow in the packet's slot is its flow, and is up to date.
+/// The flow in the packet's slot, if that is its flow and is up to date.
 #[inline(always)]
-fn adopt(packet: &mut Packet, frame: &impl Frame, cache: &mut Cache, tables: &Tables, burst: u64) -> bool {
-    let Some(flow) = cache.get_mut(packet.slot) else { return false };
-    let header = || &frame.bytes()[packet.outer.start.into()..packet.payload()];
-    let usable = flow.key == packet.key
-        && (FlowKey::holds(packet.shape) || flow.has_header(header(), packet.shape))
-        && flow.is_right(tables);
-    if usable {
-        (flow.burst, packet.authentic) = (burst, flow.check.passes_at_once(packet.claimed));
-        flow.prefetch_parts();
-    }
-    usable
+fn own_flow<'a>(packet: &Packet, frame: &impl Frame, cache: &'a mut Cache, tables: &Tables) -> Option<&'a Flow> {
+    let flow = cache.get_mut(packet.slot)?;
+    let header = || &frame.bytes()[packet.outer.start.into()..packet.payload.into()];
+    let own = flow.key == packet.key && packet.digested.is_none_or(|shape| flow.has_header(header(), shape));
+    (own && flow.is_right(tables)).then_some(flow)
 }
 
+/// Finds or makes the flow of the last of `packets`.
 #[inline(never)]
-fn miss(packet: &mut Packet, frame: &impl Frame, cache: &mut Cache, tables: &Tables, burst: u64, stats: &CacheStats) {
-    // An earlier packet of this burst may have set the flow up.
-    packet.slot = cache.probe(packet.hash).unwrap_or(Slot::NONE);
-    if adopt(packet, frame, cache, tables, burst) {
+fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &Tables, stats: &CacheStats) {
+    let Some((packet, earlier)) = packets.split_last_mut() else { return };
+    let datagram = packet.outer.datagram(frame.bytes());
+    // Its key may have been a wrong guess, and an earlier packet of this burst may have set its flow up.
+    identify_flow(packet, datagram, &cache.seeds);
+    if packet.fate.is_some() {
+        return;
+    }
+    packet.slot = cache.probe(packet.key.hash(&cache.seeds)).unwrap_or(Slot::NONE);
+    if let Some(flow) = own_flow(packet, frame, cache, tables) {
+        packet.authentic = flow.check.passes_at_once(packet.claimed);
         return stats.hits.add(1);
     }
+
     stats.misses.add(1);
-    match set_up(packet, packet.outer.datagram(frame.bytes()), tables, burst) {
+    match set_up(packet, datagram, tables) {
         Ok(flow) => {
-            let (slot, evicted) = cache.insert(flow);
+            let in_use = |slot| earlier.iter().any(|other| other.fate.is_none() && other.slot == slot);
+            let (slot, evicted) = cache.insert(flow, in_use);
             stats.evictions.add(evicted.into());
             (packet.slot, packet.authentic) = (slot, true);
         }
@@ -77,7 +94,7 @@ fn miss(packet: &mut Packet, frame: &impl Frame, cache: &mut Cache, tables: &Tab
 
 /// The flow that `packet` begins, if the packet is authentic. A flow whose packets cannot be forwarded is a flow too,
 /// so that the tables are not searched again for each of them.
-fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables, burst: u64) -> Result<Flow, DropReason> {
+fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables) -> Result<Flow, DropReason> {
     let header = Header::parse(datagram)?;
     let (bytes, shape) = (&datagram[..header.shape.len.into()], header.shape);
     let (sender, tenant) = admit(tables, &packet.outer, &header)?;
@@ -103,9 +120,9 @@ fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables, burst: u64) -> Resu
         key: packet.key,
         right_in: tables.generation,
         check,
-        burst,
+        unpoliced: steered.verdict.as_ref().map_or(0, Plan::unpoliced),
         tenant: tenant.stats.clone(),
-        header: if FlowKey::holds(shape) { Box::default() } else { bytes.into() },
+        header: packet.digested.map_or_else(Box::default, |_| bytes.into()),
         verdict: steered.verdict,
         stamps: [source, Topic::Tenant(vni), Topic::Name(vni, header.repr.endpoint), backbone]
             .map(|topic| tables.stamps.of(topic)),

@@ -7,7 +7,8 @@
 //! | `admit` | a new flow | who sent it, and whether they may |
 //! | `steer` | a new flow | the next hop, and the header for it |
 //! | `authenticate` | each packet | the MAC |
-//! | `police` | each packet | replay, size and rate |
+//! | `replay` | each packet | whether it has been seen before |
+//! | `police` | each packet | size and rate |
 //! | `rewrite` | each packet | the new headers, MAC and checksums |
 //! | `count` | each packet | nothing: it runs once the queues have had their say |
 //!
@@ -24,6 +25,7 @@ mod key;
 mod lookup;
 mod parse;
 mod police;
+mod replay;
 mod rewrite;
 mod steer;
 
@@ -53,12 +55,15 @@ pub trait Frame {
     /// The frame, to change.
     fn bytes_mut(&mut self) -> &mut [u8];
 
-    /// Keeps the octets in `start..end` where they are, and makes the frame begin `head` octets before them. Fails,
-    /// and changes nothing, if the buffer lacks the room.
-    fn reframe(&mut self, head: usize, start: usize, end: usize) -> bool;
+    /// Keeps the octets in `start..end` where they are, makes the frame begin `head` octets before them, and returns
+    /// it. Fails, and changes nothing, if the buffer lacks the room.
+    fn reframe(&mut self, head: usize, start: usize, end: usize) -> Option<&mut [u8]>;
 
-    /// What the driver knows of the checksums. `None` if the buffer does not hold the whole frame.
-    fn checked(&self) -> Option<Checked>;
+    /// Whether the buffer holds all of the frame.
+    fn is_whole(&self) -> bool;
+
+    /// What the driver knows of the checksums.
+    fn checked(&self) -> Checked;
 
     /// Has the NIC finish the checksum of UDP over IPv6, whose IP header starts at `ip`.
     fn offload_udp_checksum(&mut self, ip: u8);
@@ -95,7 +100,12 @@ struct Packet {
     /// The SPI and the sequence number.
     esp: [u8; ESP_HEADER],
     outer: Outer,
-    shape: Shape,
+    /// Where ESP starts in the frame, and its length.
+    payload: u16,
+    payload_len: u16,
+    mac_len: u16,
+    /// The header's shape, if the key holds only a digest of it.
+    digested: Option<Shape>,
     /// The port that it came by, and its length then.
     port: u16,
     len: u16,
@@ -113,17 +123,6 @@ impl Packet {
         self.fate = Some(Fate::Drop(reason));
     }
 
-    /// Where ESP starts in the frame.
-    #[inline(always)]
-    fn payload(&self) -> usize {
-        usize::from(self.outer.start) + usize::from(self.shape.len)
-    }
-
-    #[inline(always)]
-    fn payload_len(&self) -> u16 {
-        self.outer.end - self.outer.start - self.shape.len
-    }
-
     #[inline(always)]
     fn spi(&self) -> u32 {
         (u64::from_be_bytes(self.esp) >> 32) as u32
@@ -137,7 +136,7 @@ impl Packet {
     /// What a `packet` MAC covers besides the header.
     #[inline(always)]
     fn suffix(&self) -> Suffix {
-        Suffix::new(self.payload_len(), self.esp)
+        Suffix::new(self.payload_len, self.esp)
     }
 }
 
@@ -154,12 +153,13 @@ pub struct Pipeline {
     cache: Cache,
     packets: [Packet; BURST],
     len: usize,
+    common_port: Option<u16>,
 }
 
 impl Pipeline {
     /// The pipeline of worker number `worker`, which caches up to `flows` flows.
     pub fn new(worker: usize, flows: usize, stats: Arc<WorkerStats>) -> Self {
-        Self { worker, stats, cache: Cache::new(flows), packets: [Packet::default(); BURST], len: 0 }
+        Self { worker, stats, cache: Cache::new(flows), packets: [Packet::default(); BURST], len: 0, common_port: None }
     }
 
     /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be forwarded.
@@ -174,11 +174,23 @@ impl Pipeline {
         self.len = frames.len();
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
         parse::run(packets, frames, &cache.seeds, tables, device);
-        if lookup::run(packets, frames, cache, tables, &self.stats.cache) {
+        let needs = lookup::run(packets, frames, cache, tables, &self.stats.cache);
+        if needs.authenticating {
             authenticate::run(packets, frames, cache);
         }
-        police::run(packets, frames, cache, tables, &self.stats, arrival);
-        rewrite::run(packets, frames, cache);
+        if let Some(windows) = &tables.windows {
+            replay::run(packets, cache, windows, &self.stats);
+        }
+        if needs.policing {
+            police::run(packets, frames, cache, tables, arrival);
+        }
+        self.common_port = rewrite::run(packets, frames, cache);
+    }
+
+    /// The port by which every frame of the last burst leaves, if they all leave by one.
+    #[inline(always)]
+    pub fn common_port(&self) -> Option<usize> {
+        self.common_port.map(usize::from)
     }
 
     /// The fate of frame `index` of the last burst.
@@ -220,14 +232,18 @@ impl Frame for Vec<u8> {
         self
     }
 
-    fn reframe(&mut self, head: usize, start: usize, end: usize) -> bool {
+    fn reframe(&mut self, head: usize, start: usize, end: usize) -> Option<&mut [u8]> {
         self.truncate(end);
         self.splice(..start, std::iter::repeat_n(0, head));
+        Some(self)
+    }
+
+    fn is_whole(&self) -> bool {
         true
     }
 
-    fn checked(&self) -> Option<Checked> {
-        Some(Checked::default())
+    fn checked(&self) -> Checked {
+        Checked::default()
     }
 
     fn offload_udp_checksum(&mut self, _: u8) {}

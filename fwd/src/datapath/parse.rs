@@ -7,8 +7,7 @@ use crate::mac::Mac;
 use crate::prefetch;
 use crate::tables::Tables;
 use crate::tables::underlay::Underlay;
-use crate::wire::ESP_HEADER;
-use crate::wire::geneve::{Header, Shape};
+use crate::wire::geneve::{self, Header, Shape};
 use crate::wire::outer::{Checked, Link, Outer};
 
 #[inline]
@@ -25,8 +24,9 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables
     let untagged = underlay.ports()[first].vlan == 0;
     for (packet, frame) in packets.iter_mut().zip(frames) {
         (packet.port, packet.len, packet.authentic) = (first as u16, frame.bytes().len() as u16, false);
-        if let Some(checked) = frame.checked().filter(|_| untagged)
-            && let Some(outer) = Outer::usual(frame.bytes(), checked, local)
+        if untagged
+            && frame.is_whole()
+            && let Some(outer) = Outer::usual(frame.bytes(), || frame.checked(), local)
         {
             (packet.outer, packet.fate) = (outer, None);
         } else {
@@ -39,8 +39,8 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables
 
     for (packet, frame) in pending(packets, frames) {
         let datagram = packet.outer.datagram(frame.bytes());
-        if identify(packet, datagram, seeds).is_none() {
-            packet.drop(malformed(datagram));
+        if guess_flow(packet, datagram).is_none() {
+            identify_flow(packet, datagram, seeds);
         }
     }
 }
@@ -52,7 +52,7 @@ fn outer_headers(
     underlay: &Underlay,
     device: usize,
 ) -> Result<(), DropReason> {
-    let (checked, frame) = (frame.checked().ok_or(DropReason::BadFrame)?, frame.bytes());
+    let (checked, frame) = frame.is_whole().then(|| (frame.checked(), frame.bytes())).ok_or(DropReason::BadFrame)?;
     let link = Link::parse(frame)?;
     let mut ports = underlay.ports().iter().enumerate();
     let (index, port) = ports
@@ -68,18 +68,39 @@ fn has_twin(underlay: &Underlay, packet: &Packet) -> bool {
     underlay.ports()[usize::from(packet.port)].attachment.has_twin
 }
 
+/// Makes the key without walking the header's options, on the guess that it ends with its MAC. If a flow has that key
+/// the guess was right, because that flow's header, which was walked, is the same up to there. Otherwise the lookup
+/// turns to [`identify_flow`].
 #[inline(always)]
-fn identify(packet: &mut Packet, datagram: &[u8], seeds: &Seeds) -> Option<()> {
-    let shape = Shape::of(datagram)?;
-    let (header, payload) = datagram.split_at_checked(shape.len.into())?;
-    let esp: [u8; ESP_HEADER] = *payload.first_chunk()?;
-    let claimed = Mac::read(header.get(shape.mac())?);
-    packet.key.set(&packet.outer, header, shape, esp, seeds);
-    (packet.shape, packet.esp, packet.claimed) = (shape, esp, claimed);
-    Some(())
+fn guess_flow(packet: &mut Packet, datagram: &[u8]) -> Option<()> {
+    let [before_mac, mac, payload] = geneve::split_at_likely_mac(datagram)?;
+    packet.key.set_whole(&packet.outer, before_mac, mac.len(), *payload.first_chunk()?)?;
+    packet.digested = None;
+    note(packet, mac, payload)
 }
 
-#[cold]
-fn malformed(datagram: &[u8]) -> DropReason {
-    Header::parse(datagram).err().unwrap_or(DropReason::BadPayload)
+/// Makes the key, or drops the packet.
+#[inline(never)]
+pub fn identify_flow(packet: &mut Packet, datagram: &[u8], seeds: &Seeds) {
+    let identified = Shape::of(datagram).and_then(|shape| {
+        let (header, payload) = datagram.split_at(shape.len.into());
+        let (esp, mac) = (*payload.first_chunk()?, shape.mac());
+        let whole = mac.end == header.len()
+            && packet.key.set_whole(&packet.outer, &header[..mac.start], mac.len(), esp).is_some();
+        packet.digested = (!whole).then_some(shape);
+        if !whole {
+            packet.key.set_digest(&packet.outer, header, shape, esp, seeds);
+        }
+        note(packet, &header[mac], payload)
+    });
+    if identified.is_none() {
+        packet.drop(Header::parse(datagram).err().unwrap_or(DropReason::BadPayload));
+    }
+}
+
+#[inline(always)]
+fn note(packet: &mut Packet, mac: &[u8], payload: &[u8]) -> Option<()> {
+    (packet.claimed, packet.mac_len, packet.esp) = (Mac::read(mac), mac.len() as u16, *payload.first_chunk()?);
+    (packet.payload, packet.payload_len) = (packet.outer.end - payload.len() as u16, payload.len() as u16);
+    Some(())
 }

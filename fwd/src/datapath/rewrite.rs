@@ -8,33 +8,28 @@ use super::{BURST, Fate, Frame, Packet, pending};
 use crate::drop::DropReason;
 use crate::mac::{Mac, kernel};
 
+/// Returns the port by which all the frames leave, if there is one.
 #[inline]
-pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) {
-    let mut jobs = ArrayVec::<_, BURST>::new();
-    let mut unsigned = ArrayVec::<_, BURST>::new();
+pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) -> Option<u16> {
+    let (mut jobs, mut unsigned) = (ArrayVec::<_, BURST>::new(), ArrayVec::<_, BURST>::new());
     for (packet, frame) in pending(packets, frames) {
         let Ok(plan) = &cache[packet.slot].verdict else { unreachable!("policing ends flows that have no plan") };
         let headers = plan.headers.as_slice();
-        if !frame.reframe(headers.len(), packet.payload(), packet.outer.end.into()) {
+        let Some(bytes) = frame.reframe(headers.len(), packet.payload.into(), packet.outer.end.into()) else {
             packet.drop(DropReason::BadFrame);
             continue;
-        }
-        let bytes = frame.bytes_mut();
+        };
         copy_headers(bytes, headers);
         plan.layout.finish(bytes, packet.outer.tos);
         (packet.sent_len, packet.fate) = (bytes.len() as u16, Some(Fate::Forward { port: plan.port }));
 
-        let mac = match &plan.seal {
-            Seal::Ready => None,
-            Seal::Keep => Some(packet.claimed),
-            Seal::Portable(keys) => Some(keys.sign(&bytes[geneve_start(plan)..], plan.shape)),
-            Seal::Kernel(prepared) => {
-                jobs.push((&**prepared, packet.suffix()));
-                unsigned.push((frame, plan));
-                continue;
-            }
-        };
-        close(frame, plan, mac);
+        if let Seal::Kernel(prepared) = &plan.seal {
+            prepared.prefetch();
+            jobs.push((&**prepared, packet.suffix()));
+            unsigned.push((frame, plan));
+        } else if !matches!(plan.seal, Seal::Ready) || plan.layout.needs_udp_checksum() {
+            seal_at_once(frame, plan, packet.claimed);
+        }
     }
 
     if !jobs.is_empty() {
@@ -44,11 +39,24 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) {
             close(*frame, plan, Some(mac));
         }
     }
+
+    let Some(Fate::Forward { port }) = packets.first()?.fate else { return None };
+    packets.iter().all(|packet| matches!(packet.fate, Some(Fate::Forward { port: own }) if own == port)).then_some(port)
+}
+
+#[inline(never)]
+fn seal_at_once(frame: &mut impl Frame, plan: &Plan, claimed: Mac) {
+    let mac = match &plan.seal {
+        Seal::Ready | Seal::Kernel(_) => None,
+        Seal::Keep => Some(claimed),
+        Seal::Portable(keys) => Some(keys.sign(&frame.bytes()[geneve_start(plan)..], plan.shape)),
+    };
+    close(frame, plan, mac);
 }
 
 #[inline(always)]
 fn geneve_start(plan: &Plan) -> usize {
-    plan.headers.len() - usize::from(plan.shape.len)
+    plan.headers.as_slice().len() - usize::from(plan.shape.len)
 }
 
 /// Copies the usual lengths as two overlapping blocks, for less than the cost of a call to `memcpy`.

@@ -3,13 +3,13 @@
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 
+use arrayvec::ArrayVec;
 use foldhash::fast::FixedState;
-use smallvec::SmallVec;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{Delivery, Locator};
 
 use super::admit::Sender;
-use super::flow::{Plan, Seal, Way};
+use super::flow::{Headers, Plan, Seal, Way};
 use crate::drop::DropReason;
 use crate::mac::Which;
 use crate::tables::backbone::{Step, mask};
@@ -17,8 +17,8 @@ use crate::tables::edges::Edge;
 use crate::tables::window::TooOld;
 use crate::tables::windows::WindowKey;
 use crate::tables::{Credentials, Tables, Tenant};
-use crate::wire::envelope::{Envelope, Transport};
-use crate::wire::geneve::{Header, HeaderBytes, Kind, Repr, Rule, Shape};
+use crate::wire::envelope::{Envelope, MAX_ENVELOPE, Transport};
+use crate::wire::geneve::{Header, HeaderBytes, Kind, MAX_HEADER, Repr, Rule, Shape};
 use crate::wire::{ESP_UDP_PORT, GENEVE_PORT};
 
 /// The dynamic ports (RFC 6335 §6), over which SAs are spread between gateways.
@@ -82,9 +82,9 @@ impl<'a> Steering<'a> {
             destination: next.address,
             transport: next.transport,
         };
-        let mut headers = SmallVec::new();
+        let mut headers = ArrayVec::<u8, { MAX_ENVELOPE + MAX_HEADER }>::new();
         let layout = envelope.emit(&mut headers);
-        headers.extend_from_slice(&geneve);
+        headers.extend(geneve);
 
         Ok(Plan {
             window: None,
@@ -100,7 +100,7 @@ impl<'a> Steering<'a> {
                 Credentials::Keys(keys) if keys.per_packet() => TooOld::Refuse,
                 _ => TooOld::Restart,
             },
-            headers,
+            headers: Headers::new(&headers),
             errors: self.sender.errors().clone(),
             window_key: WindowKey {
                 spi: self.spi,

@@ -156,24 +156,31 @@ impl Frame for Mbuf {
     }
 
     #[inline(always)]
-    fn reframe(&mut self, head: usize, start: usize, end: usize) -> bool {
-        let fits = start <= end && end <= self.data().len() && head <= self.data_offset() + start;
-        if fits {
-            self.place(self.data_offset() + start - head, head + end - start);
+    fn reframe(&mut self, head: usize, start: usize, end: usize) -> Option<&mut [u8]> {
+        let (old, offset) = (self.data(), self.data_offset());
+        if start > end || end > old.len() || head > offset + start {
+            return None;
         }
-        fits
+        self.place(offset + start - head, head + end - start);
+        // SAFETY: the range starts within the buffer, and ends within the old data. The buffer is ours.
+        Some(unsafe { std::slice::from_raw_parts_mut(old.cast::<u8>().add(start).sub(head), head + end - start) })
     }
 
     #[inline(always)]
-    fn checked(&self) -> Option<Checked> {
+    fn is_whole(&self) -> bool {
+        self.get::<u16>(sys::STITCH_MBUF_NB_SEGS) == 1
+    }
+
+    #[inline(always)]
+    fn checked(&self) -> Checked {
         // Of a packet that a NIC knows to be a tunnel's, these flags describe the inner headers.
-        let plain = self.get::<u32>(sys::STITCH_MBUF_PACKET_TYPE) & sys::STITCH_PTYPE_TUNNEL_MASK == 0;
-        let flags = if plain { self.get::<u64>(sys::STITCH_MBUF_OL_FLAGS) } else { 0 };
-        (self.get::<u16>(sys::STITCH_MBUF_NB_SEGS) == 1).then_some(Checked {
-            ip: flags & sys::STITCH_RX_IP_CKSUM_MASK == sys::STITCH_RX_IP_CKSUM_GOOD,
-            udp: flags & sys::STITCH_RX_L4_CKSUM_MASK == sys::STITCH_RX_L4_CKSUM_GOOD,
+        let plain = || self.get::<u32>(sys::STITCH_MBUF_PACKET_TYPE) & sys::STITCH_PTYPE_TUNNEL_MASK == 0;
+        let flags = self.get::<u64>(sys::STITCH_MBUF_OL_FLAGS);
+        Checked {
+            ip: flags & sys::STITCH_RX_IP_CKSUM_MASK == sys::STITCH_RX_IP_CKSUM_GOOD && plain(),
+            udp: flags & sys::STITCH_RX_L4_CKSUM_MASK == sys::STITCH_RX_L4_CKSUM_GOOD && plain(),
             maybe_unfinished: false,
-        })
+        }
     }
 
     fn offload_udp_checksum(&mut self, ip: u8) {

@@ -3,8 +3,9 @@
 //! Sequence numbers are extended to 64 bits, counting their wraps. Each slot holds the bits for 32 consecutive numbers
 //! beside a tag that says which 32, so moving the window clears nothing: a slot with another tag is simply empty.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 const PER_SLOT: u64 = 32;
 const LAP: u64 = 1 << 32;
@@ -18,36 +19,46 @@ pub enum TooOld {
     Restart,
 }
 
-/// The sequence numbers seen of one SA.
-#[derive(Debug)]
-pub struct Window {
-    /// The highest number accepted. It only grows, and does so before a slot takes a newer tag.
-    top: AtomicU64,
-    size: u32,
-    retired: AtomicBool,
-    slots: Box<[AtomicU64]>,
-}
+/// The sequence numbers seen of one SA. Clones are the same window.
+///
+/// It is one allocation, so that a worker knows where a number's slot is without first waiting for the header.
+#[derive(Clone, Debug)]
+pub struct Window(Arc<[AtomicU64]>);
+
+/// The highest number accepted. It only grows, and does so before a slot takes a newer tag.
+const TOP: usize = 0;
+/// The size in packets, with [`RETIRED`].
+const SIZE: usize = 1;
+const RETIRED: u64 = 1 << 32;
+/// The slots follow. There is a power of two of them.
+const SLOTS: usize = 2;
 
 impl Window {
     /// A window of `size` packets that has seen nothing, for an SA that is now at `first`.
     pub fn new(size: u32, first: u32) -> Self {
         let slots = (u64::from(size).div_ceil(PER_SLOT) + 1).next_power_of_two();
-        Self {
-            top: AtomicU64::new(LAP + u64::from(first)),
-            size,
-            retired: AtomicBool::new(false),
-            slots: (0..slots).map(|_| AtomicU64::new(0)).collect(),
-        }
+        let header = [LAP + u64::from(first), size.into()];
+        Self(header.into_iter().chain((0..slots).map(|_| 0)).map(AtomicU64::new).collect())
+    }
+
+    /// Whether `other` is a clone of this.
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    #[inline(always)]
+    fn size(&self) -> u32 {
+        self.0[SIZE].load(Relaxed) as u32
     }
 
     /// Records `sequence`, and says whether it is new.
     #[inline(always)]
     pub fn accept(&self, sequence: u32, too_old: TooOld) -> bool {
-        let mut top = self.top.load(Acquire);
+        let mut top = self.0[TOP].load(Acquire);
         loop {
             let ahead = sequence.wrapping_sub(top as u32) as i32;
             let mut number = top.wrapping_add_signed(ahead.into());
-            if ahead <= 0 && ahead.unsigned_abs() >= self.size {
+            if ahead <= 0 && ahead.unsigned_abs() >= self.size() {
                 match too_old {
                     TooOld::Refuse => return false,
                     TooOld::Restart => number = number.wrapping_add(LAP),
@@ -55,7 +66,7 @@ impl Window {
             } else if ahead <= 0 {
                 return self.mark(number);
             }
-            match self.top.compare_exchange_weak(top, number, AcqRel, Acquire) {
+            match self.0[TOP].compare_exchange_weak(top, number, AcqRel, Acquire) {
                 Ok(_) => return self.mark(number),
                 Err(moved) => top = moved,
             }
@@ -70,42 +81,43 @@ impl Window {
                 return (slot & bit == 0).then_some(slot | bit);
             }
             // While this worker was held up, others may have moved on so far that the slot is a later number's.
-            (self.top.load(Acquire).wrapping_sub(number) < self.size.into()).then_some(tag | bit)
+            (self.0[TOP].load(Acquire).wrapping_sub(number) < self.size().into()).then_some(tag | bit)
         });
         marked.is_ok()
     }
 
     #[inline(always)]
     fn slot(&self, number: u64) -> &AtomicU64 {
-        &self.slots[(number / PER_SLOT) as usize & (self.slots.len() - 1)]
+        &self.0[SLOTS + ((number / PER_SLOT) as usize & (self.0.len() - SLOTS - 1))]
     }
 
     /// Starts loading the memory that [`Window::accept`] will need for `sequence`.
     #[inline(always)]
     pub fn prefetch(&self, sequence: u32) {
+        crate::prefetch(self.0.as_ptr());
         crate::prefetch(self.slot(sequence.into()));
     }
 
     /// A number that changes whenever the SA moves on.
     pub(super) fn progress(&self) -> u64 {
-        self.top.load(Relaxed)
+        self.0[TOP].load(Relaxed)
     }
 
     /// Forgets all that was seen, for an SA that starts again at `first`.
     pub(super) fn rewind(&self, first: u32) {
-        self.slots.iter().for_each(|slot| slot.store(0, Relaxed));
-        self.top.store(LAP + u64::from(first), Relaxed);
+        self.0[SLOTS..].iter().for_each(|slot| slot.store(0, Relaxed));
+        self.0[TOP].store(LAP + u64::from(first), Relaxed);
     }
 
     /// Tells the flows that hold this window that it has left the table.
     pub(super) fn retire(&self) {
-        self.retired.store(true, Relaxed);
+        self.0[SIZE].fetch_or(RETIRED, Relaxed);
     }
 
     /// Whether a flow that holds this window must ask the table for another.
     #[inline(always)]
     pub fn is_retired(&self) -> bool {
-        self.retired.load(Relaxed)
+        self.0[SIZE].load(Relaxed) & RETIRED != 0
     }
 }
 

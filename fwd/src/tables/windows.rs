@@ -39,7 +39,7 @@ pub struct WindowKey {
 
 #[derive(Debug)]
 struct Entry {
-    window: Arc<Window>,
+    window: Window,
     first: u32,
     /// How many windows the sender has for the tenant.
     used: Arc<AtomicU32>,
@@ -73,7 +73,7 @@ impl Windows {
     }
 
     /// The window for `key`, made at `sequence` if it is new. `None` if the sender may have no more.
-    pub fn get(&self, key: WindowKey, sequence: u32) -> Option<Arc<Window>> {
+    pub fn get(&self, key: WindowKey, sequence: u32) -> Option<Window> {
         if let Some(entry) = self.entries.get(&key) {
             return Some(entry.value().window.clone());
         }
@@ -81,11 +81,11 @@ impl Windows {
         let allowance = self.allowance(key.sender);
         used.fetch_update(Relaxed, Relaxed, |used| (used < allowance).then(|| used + 1)).ok()?;
 
-        let window = Arc::new(Window::new(self.size, sequence));
+        let window = Window::new(self.size, sequence);
         let (progress, since) = Default::default();
         let entry = Entry { window: window.clone(), first: sequence, used: used.clone(), progress, since };
         let winner = self.entries.get_or_insert(key, entry).value().window.clone();
-        if !Arc::ptr_eq(&winner, &window) {
+        if !winner.is(&window) {
             used.fetch_sub(1, Relaxed);
         }
         Some(winner)

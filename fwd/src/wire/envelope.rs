@@ -7,6 +7,8 @@ use stitch_shared::id::MacAddr;
 use super::checksum::Sum;
 use super::*;
 
+/// The most that [`Envelope::emit`] writes.
+pub const MAX_ENVELOPE: usize = ETHERNET_HEADER + VLAN_TAG + IPV6_HEADER + UDP_HEADER;
 const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u8 = 0x40;
 
@@ -106,7 +108,7 @@ impl Envelope {
 impl Layout {
     /// Fills in DSCP and ECN, the lengths and the IPv4 checksum of a complete frame.
     #[inline(always)]
-    pub fn finish(self, frame: &mut [u8], tos: u8) {
+    pub fn finish(&self, frame: &mut [u8], tos: u8) {
         let ip = &mut frame[self.ip.into()..];
         let len = ip.len() as u16;
         let header = if self.ipv6 {
@@ -127,7 +129,7 @@ impl Layout {
 
     /// Whether the frame is UDP over IPv6.
     #[inline(always)]
-    pub fn needs_udp_checksum(self) -> bool {
+    pub fn needs_udp_checksum(&self) -> bool {
         self.ipv6 && self.udp
     }
 

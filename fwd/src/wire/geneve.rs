@@ -89,7 +89,7 @@ pub struct Repr {
     pub rules: ArrayVec<Rule, MAX_RULES>,
 }
 
-/// Where a header ends and where its MAC is: all that the cached path needs to know of it.
+/// Where a header ends and where its MAC is: all that a flow's key needs to know of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     /// The header's length.
@@ -140,6 +140,19 @@ impl Shape {
         let first_word = if self.mac_len == 0 { 0 } else { WORD };
         [&header[..self.mac().start - first_word], &header[self.mac().end..self.len.into()]]
     }
+}
+
+/// Splits `datagram` into what precedes the MAC, the MAC and the payload, if the header seems to end with its HMAC
+/// sub-TLV. It looks only at the end, so it may be deceived: only [`Shape::of`] is certain.
+#[inline(always)]
+pub fn split_at_likely_mac(datagram: &[u8]) -> Option<[&[u8]; 3]> {
+    #[inline(always)]
+    fn split<'a, const LEN: usize>(header: &'a [u8], payload: &'a [u8]) -> Option<[&'a [u8]; 3]> {
+        let (before, mac) = header.split_last_chunk::<LEN>()?;
+        (before.last_chunk::<WORD>()?[..2] == [HMAC, LEN as u8 + 2]).then_some([before, mac, payload])
+    }
+    let (header, payload) = datagram.split_at_checked(header_len(*datagram.first()?))?;
+    split::<4>(header, payload).or_else(|| split::<8>(header, payload)).or_else(|| split::<16>(header, payload))
 }
 
 #[inline(always)]

@@ -117,7 +117,7 @@ impl Outer {
     /// A short cut for what most traffic is: good GENEVE in untagged IPv4, with no options and no UDP checksum left to
     /// verify. Every field is then at a fixed place. Where it gives an answer, [`Outer::parse`] gives the same.
     #[inline(always)]
-    pub fn usual(frame: &[u8], checked: Checked, local: &[Address]) -> Option<Self> {
+    pub fn usual(frame: &[u8], checked: impl Fn() -> Checked, local: &[Address]) -> Option<Self> {
         const IP: usize = ETHERNET_HEADER;
         const UDP: usize = IP + IPV4_HEADER;
         const GENEVE: usize = UDP + UDP_HEADER;
@@ -132,8 +132,8 @@ impl Outer {
             && field(UDP + 2) == GENEVE_PORT
             && end == UDP + usize::from(field(UDP + 4))
             && (GENEVE..=frame.len().min(u16::MAX.into())).contains(&end)
-            && (field(UDP + 6) == 0 || checked.udp)
-            && (checked.ip || Sum::default().bytes(&headers[IP..UDP]).is_valid())
+            && (field(UDP + 6) == 0 || checked().udp)
+            && Sum::default().bytes(&headers[IP..UDP]).is_valid()
             && local.contains(&address(IP + 16));
         let (source, source_port, tos) = (address(IP + 12), field(UDP), headers[IP + 1]);
         usual.then_some(Self { source, source_port, tos, ip: IP as u8, start: GENEVE as u16, end: end as u16 })

@@ -41,7 +41,7 @@ struct Lane {
     queue: Queue,
     /// What is to be sent, and where each packet stood in its burst.
     leaving: Burst,
-    places: ArrayVec<u8, BURST>,
+    places: ArrayVec<usize, BURST>,
 }
 
 /// One worker. It holds no mbuf between polls, but for those that wait for a neighbour.
@@ -111,23 +111,22 @@ impl Worker {
     ) {
         self.pipeline.process(tables, device, burst, |mbuf| O::arrival(mbuf, now));
         let ports = tables.underlay.ports();
-        for (place, mbuf) in burst.drain(..).enumerate() {
-            if let Fate::Forward { port } = self.pipeline.fate(place) {
-                let lane = &mut self.lanes[ports[usize::from(port)].attachment.device];
-                lane.leaving.push(mbuf);
-                lane.places.push(place as u8);
-            } else {
-                self.divert(place, Waiter { mbuf, device, since, awaited: None }, tables, now, observer);
+        if let Some(port) = self.pipeline.common_port() {
+            let places = 0..burst.len();
+            transmit(&mut self.lanes[ports[port].attachment.device].queue, burst, places, &mut self.pipeline, observer);
+        } else {
+            for (place, mbuf) in burst.drain(..).enumerate() {
+                if let Fate::Forward { port } = self.pipeline.fate(place) {
+                    let lane = &mut self.lanes[ports[usize::from(port)].attachment.device];
+                    lane.leaving.push(mbuf);
+                    lane.places.push(place);
+                } else {
+                    self.divert(place, Waiter { mbuf, device, since, awaited: None }, tables, now, observer);
+                }
             }
-        }
-
-        for Lane { queue, leaving, places } in self.lanes.iter_mut().filter(|lane| !lane.leaving.is_empty()) {
-            queue.transmit(leaving);
-            for (mbuf, &place) in leaving.drain(..).rev().zip(places.iter().rev()) {
-                self.pipeline.overrule(place.into(), DropReason::TxFull);
-                observer.dropped(&mbuf, DropReason::TxFull);
+            for Lane { queue, leaving, places } in self.lanes.iter_mut().filter(|lane| !lane.leaving.is_empty()) {
+                transmit(queue, leaving, places.drain(..), &mut self.pipeline, observer);
             }
-            places.clear();
         }
         self.pipeline.count();
         if let Some(exchange) = &self.exchange {
@@ -188,5 +187,21 @@ impl Worker {
         let mut one = Burst::from_iter([mbuf]);
         self.lanes[device].queue.transmit(&mut one);
         one.is_empty()
+    }
+}
+
+/// Sends `leaving`, whose packets had those `places` in their burst, and drops what the queue does not take.
+#[inline(always)]
+fn transmit(
+    queue: &mut Queue,
+    leaving: &mut Burst,
+    places: impl DoubleEndedIterator<Item = usize>,
+    pipeline: &mut Pipeline,
+    observer: &mut impl Observer,
+) {
+    queue.transmit(leaving);
+    for (mbuf, place) in leaving.drain(..).rev().zip(places.rev()) {
+        pipeline.overrule(place, DropReason::TxFull);
+        observer.dropped(&mbuf, DropReason::TxFull);
     }
 }

@@ -167,3 +167,28 @@ fn forged_packets_neither_evict_nor_cool_a_flow() {
     rig.forwards(packet.number(2));
     assert_eq!((rig.cache(), rig.stats[0].cache.evictions.get()), ((hits + 1, misses), 0));
 }
+
+#[test]
+fn a_header_that_only_seems_to_end_with_a_mac_is_cached_by_all_that_it_says() {
+    let ending_in = |last: u8| {
+        OSLO.to(LIMA.id).with(sub_tlv(77, 0, 0, &[6, 6, 0, 0, 1, 2, 3, last])).but(|packet| packet.mac_after = Some(1))
+    };
+    let mut rig = warm(&ending_in(4));
+    rig.forwards(ending_in(5));
+    assert_eq!(rig.cache(), (1, 2));
+
+    // Were those last octets taken for the MAC, the true one would be left out of the check.
+    let header_len = ending_in(4).datagram().len() - ending_in(4).size;
+    rig.drops(ending_in(4).tampered(|datagram| datagram[header_len - 1] = 5), AuthFailed);
+}
+
+#[test]
+fn flows_stay_cached_while_the_index_grows() {
+    let mut rig = Rig::with(no_replay_check);
+    for _ in 0..2 {
+        (1..=2500).for_each(|spi| assert!(rig.passes(OSLO.to(LIMA.id).spi(spi))));
+    }
+    // A full bucket forgets a flow, which is rare.
+    let (hits, _) = rig.cache();
+    assert!(hits >= 2490, "{hits}");
+}

@@ -92,7 +92,7 @@ fn reference<'a>(frame: &'a [u8], local: &[IpAddr]) -> Option<Reading<'a>> {
 
 #[test]
 fn the_outer_parser_agrees_with_etherparse() {
-    let (mut rng, mut accepted) = (fastrand::Rng::with_seed(791), 0);
+    let (mut rng, mut accepted, mut usual) = (fastrand::Rng::with_seed(791), 0, 0);
     let local = ["192.0.2.10", "2001:db8:a::10"].map(ip);
     for _ in 0..20_000 {
         let packet = [WEST, Site { auth: Auth::NONE, ..BERN }][rng.usize(..2)].to(LIMA.id).but(|packet| {
@@ -118,7 +118,12 @@ fn the_outer_parser_agrees_with_etherparse() {
             outer.ok().map(|outer| (outer.source.into(), outer.source_port, outer.tos, outer.datagram(&frame)));
         assert_eq!(reading, reference(&frame, &local), "{outer:?} for {frame:02x?}");
         accepted += usize::from(outer.is_ok());
+        if let Some(quick) = Outer::usual(&frame, Checked::default, &local.map(Into::into)) {
+            assert_eq!(Ok(quick), outer, "{frame:02x?}");
+            usual += 1;
+        }
     }
+    assert!(usual > 200, "{usual}");
     assert!((5_000..15_000).contains(&accepted), "{accepted}");
 }
 

@@ -62,6 +62,7 @@ impl Race {
         for _ in 0..rounds {
             self.0.iter_mut().zip(&mut rates).for_each(|(contender, rates)| rates.0.push(turn(&mut **contender)));
         }
+        assert!(rates.iter().all(|rates| rates.mpps() > 0.0), "a contender got through nothing");
         rates
     }
 }
@@ -76,7 +77,6 @@ fn turn(contender: &mut dyn Contender) -> f64 {
     });
     contender.set_running(false);
     signal(contender, Signal::STOP);
-    assert!(last > first, "a contender got through nothing in its turn");
     (last - first) as f64 / (to - from).as_secs_f64()
 }
 

@@ -1,0 +1,49 @@
+//! Holds each authentic packet to its replay window. It comes before policing, so that a replay uses up neither its
+//! victim's rate nor its ICMP errors.
+
+use super::Packet;
+use super::cache::Cache;
+use super::flow::Plan;
+use crate::drop::DropReason;
+use crate::stats::WorkerStats;
+use crate::tables::window::TooOld;
+use crate::tables::windows::Windows;
+
+#[inline]
+pub fn run(packets: &mut [Packet], cache: &mut Cache, windows: &Windows, stats: &WorkerStats) {
+    // An atomic write waits for its memory, and holds up all that follows. So the burst's is loaded side by side first.
+    for packet in packets.iter().filter(|packet| packet.fate.is_none()) {
+        if let Ok(Plan { window: Some(window), .. }) = &cache[packet.slot].verdict {
+            window.prefetch(packet.sequence());
+        }
+    }
+    for packet in packets.iter_mut().filter(|packet| packet.fate.is_none()) {
+        let Ok(plan) = &mut cache[packet.slot].verdict else { continue };
+        let outcome = match &plan.window {
+            Some(window) if !window.is_retired() => verdict(window.accept(packet.sequence(), plan.too_old)),
+            _ => with_new_window(plan, packet.sequence(), windows, stats),
+        };
+        if let Err(reason) = outcome {
+            packet.drop(reason);
+        }
+    }
+}
+
+#[inline(always)]
+fn verdict(is_new: bool) -> Result<(), DropReason> {
+    if is_new { Ok(()) } else { Err(DropReason::Replayed) }
+}
+
+#[inline(never)]
+fn with_new_window(plan: &mut Plan, sequence: u32, windows: &Windows, stats: &WorkerStats) -> Result<(), DropReason> {
+    plan.window = windows.get(plan.window_key, sequence);
+    match (&plan.window, plan.too_old) {
+        (Some(window), too_old) => verdict(window.accept(sequence, too_old)),
+        (None, TooOld::Refuse) => Err(DropReason::WindowLimit),
+        // Here the SPI is not authenticated either, so forged ones must not shut the sender's new SAs out.
+        (None, TooOld::Restart) => {
+            stats.unchecked.add(1);
+            Ok(())
+        }
+    }
+}
