@@ -1,6 +1,7 @@
 //! The control thread of `stitch-fwd run`. It starts everything, is the tables' one writer, and answers the operator.
 //! Nothing that it does makes a worker wait.
 
+mod af_packet;
 pub(crate) mod agent;
 mod cpus;
 mod metrics;
@@ -16,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use stitch_shared::config::{self, Config, Idle};
+use stitch_shared::config::{Config, Idle};
 use stitch_shared::control::{self, Call, Program};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -26,7 +27,7 @@ use tracing::{info, warn};
 use self::agent::Agent;
 use self::metrics::Endpoint;
 use self::ports::Ports;
-use self::twins::{Pump, Twin};
+use self::twins::Pump;
 use crate::drop::DropReason;
 use crate::host::Host;
 use crate::stats::WorkerStats;
@@ -138,16 +139,8 @@ impl Forwarder {
 
         let has_twins = config.ports.iter().any(|port| port.twin.is_some());
         let exchange = has_twins.then(|| Exchange::new(taps.iter().map(Option::is_some)).map(Arc::new)).transpose()?;
-        let twin = |(port, (tap, config::Port { vlan, .. })): (usize, (Option<_>, &config::Port))| {
-            Some(Twin {
-                port,
-                tap: tap?,
-                vlan: *vlan,
-                pool: ports.device(port).pool,
-                is_linux: ports.attachments[port].is_linux,
-            })
-        };
-        let twins = taps.into_iter().zip(&config.ports).enumerate().filter_map(twin).collect();
+        let twins = taps.into_iter().enumerate().filter_map(|(port, tap)| Some(ports.twin(&config, port, tap?)));
+        let twins = twins.collect::<Result<_, _>>()?;
         let pump = exchange.clone().map(|exchange| Pump::start(twins, exchange, wanted)).transpose()?;
 
         let mut crew = Crew::new(ports.eal, published.clone());
@@ -180,7 +173,7 @@ impl Forwarder {
     fn tick(&mut self) {
         self.writer.free_retired();
         for (index, port) in self.writer.tables().underlay.ports().iter().enumerate() {
-            let (up, _) = self.ports.device(index).link();
+            let (up, _) = self.ports.link(index);
             if self.links_up[index].replace(up) != Some(up) {
                 info!("port {}: the link is {}", port.name, if up { "up" } else { "down" });
                 self.host.set_carrier(index, up);

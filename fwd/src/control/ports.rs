@@ -3,15 +3,20 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use stitch_shared::config::{self, Config};
 use tracing::{info, warn};
 
+use super::af_packet;
+use super::twins::Twin;
 use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, Pool, Queue};
-use crate::host::{self, PortSpec};
+use crate::host::{self, PortSpec, Segments, Tap};
 use crate::tables::underlay::Attachment;
 use crate::worker::{Exchange, Worker};
 use crate::{capture, devices};
+
+/// Ethernet's header with a VLAN tag.
+const TAGGED_HEADER: u16 = 18;
 
 /// The started devices, and which port is on which.
 pub struct Ports {
@@ -20,6 +25,8 @@ pub struct Ports {
     pub attachments: Vec<Attachment>,
     /// The largest MTU that each port's device was set up for.
     pub largest_mtus: Vec<u16>,
+    /// By port, the Linux interface that af_packet drives.
+    interfaces: Vec<Option<String>>,
 }
 
 /// One device before it starts.
@@ -59,10 +66,11 @@ impl Ports {
             let offloads: Vec<_> = offloads.iter().filter_map(|&(on, name)| on.then_some(name)).collect();
             let offloads = if offloads.is_empty() { "none".into() } else { offloads.join(" and ") };
             info!(
-                "port {names}: {} at {}, {} mbufs, checksum offload: {offloads}",
+                "port {names}: {} at {}, {} mbufs, checksum offload: {offloads}{}",
                 device.driver,
                 device.mac,
-                device.pool.size()
+                device.pool.size(),
+                if device.has_rss { ", RSS" } else { "" }
             );
             warn_of_far_cpus(names, &device, cpus);
             queues.iter_mut().zip(own_queues).for_each(|(queues, queue)| queues.push(queue));
@@ -80,12 +88,28 @@ impl Ports {
         };
         let attachments = config.ports.iter().zip(&indices).map(attachment).collect();
         let largest_mtus = indices.iter().map(|&device| wanted[device].options.largest_mtu()).collect();
-        Ok((Self { eal, devices, attachments, largest_mtus }, queues))
+        let interfaces = config.ports.iter().map(|port| interface(&port.device).map(String::from)).collect();
+        Ok((Self { eal, devices, attachments, largest_mtus, interfaces }, queues))
     }
 
     /// The device of port number `port`.
     pub fn device(&self, port: usize) -> &Arc<Device> {
         &self.devices[self.attachments[port].device]
+    }
+
+    /// Whether the port's link is up, and its speed in Mbit/s if that is known. af_packet makes both up.
+    pub fn link(&self, port: usize) -> (bool, Option<u32>) {
+        match &self.interfaces[port] {
+            Some(name) => (host::has_carrier(name).unwrap_or(true), None),
+            None => self.device(port).link(),
+        }
+    }
+
+    /// Joins a port to its TAP.
+    pub fn twin(&self, config: &Config, port: usize, tap: Tap) -> Result<Twin, host::Error> {
+        let longest = self.largest_mtus[port] + TAGGED_HEADER;
+        let segments = self.interfaces[port].as_ref().map(|name| Segments::open(name, longest)).transpose()?;
+        Ok(Twin { port, tap, vlan: config.ports[port].vlan, pool: self.device(port).pool, segments })
     }
 
     /// The ports as Linux needs to know them.
@@ -128,16 +152,18 @@ impl Wanted {
         }
         let (devargs, fix) = match device {
             config::Device::Pci(address) => {
+                let slot = address.split(',').next().unwrap_or(address);
+                let exists = Path::new("/sys/bus/pci/devices").join(slot).exists();
+                ensure!(exists, "port {names}: there is no PCI device {slot} (`lspci -D` lists them)");
                 (address.clone(), "bind it to vfio-pci with dpdk-devbind.py, and run as root")
             }
             config::Device::Vdev(devargs) => {
                 (devargs.clone(), "check its arguments, and that its driver's package is installed")
             }
             config::Device::Interface(name) => {
-                let (index, frame) = (all.iter().position(|&other| other == device).unwrap_or(0), options.frame());
-                let ring =
-                    format!("framesz={frame},blocksz={},framecnt={}", 4 * u32::from(frame), DeviceOptions::PER_QUEUE);
-                (format!("net_af_packet_port{index},iface={name},qpairs={workers},{ring}"), "it needs CAP_NET_RAW")
+                let index = all.iter().position(|&other| other == device).unwrap_or(0);
+                let interfaces = all.iter().filter(|device| interface(device).is_some()).count();
+                (af_packet::devargs(index, name, &options, interfaces), "it needs CAP_NET_RAW, and room in `ulimit -l`")
             }
         };
         Ok(Self { names, devargs, options, fix })

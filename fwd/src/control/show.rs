@@ -94,7 +94,7 @@ impl Forwarder {
     fn port_rows(&self) -> impl Iterator<Item = Value> {
         self.writer.tables().underlay.ports().iter().enumerate().map(|(index, port)| {
             let device = self.ports.device(index);
-            let (up, speed) = device.link();
+            let (up, speed) = self.ports.link(index);
             json!({
                 "name": port.name,
                 "driver": device.driver,

@@ -11,8 +11,8 @@ use tokio::sync::mpsc;
 
 use crate::datapath::{BURST, Frame};
 use crate::dpdk::Pool;
-use crate::host::Tap;
-use crate::wire::outer::finish_checksum;
+use crate::host::{Segments, Tap};
+use crate::wire::outer::{finish_checksum, is_cut_segment};
 use crate::wire::vlan;
 use crate::worker::Exchange;
 
@@ -25,8 +25,8 @@ pub struct Twin {
     pub tap: Tap,
     pub vlan: Option<u16>,
     pub pool: Pool,
-    /// Whether its frames may come from this machine's kernel.
-    pub is_linux: bool,
+    /// For a port on a Linux interface, whose frames may be cut short and their checksums unfinished.
+    pub segments: Option<Segments>,
 }
 
 /// The thread. Dropping this stops it.
@@ -51,7 +51,7 @@ impl Pump {
                 while let Some(neighbor) = exchange.wanted.pop() {
                     let _ = wanted.try_send(neighbor);
                 }
-                deliver(&twins, &exchange, &mut frame);
+                deliver(&mut twins, &exchange, &mut frame);
                 twins.retain(|twin| collect(twin, &exchange, &mut frame));
                 wait(&twins, &exchange);
             }
@@ -68,11 +68,14 @@ impl Drop for Pump {
     }
 }
 
-fn deliver(twins: &[Twin], exchange: &Exchange, frame: &mut Vec<u8>) {
+fn deliver(twins: &mut [Twin], exchange: &Exchange, frame: &mut Vec<u8>) {
     for (port, mbuf) in std::iter::from_fn(|| exchange.to_host.pop()).take(BURST) {
-        let Some(twin) = twins.iter().find(|twin| twin.port == port) else { continue };
+        let Some(twin) = twins.iter_mut().find(|twin| twin.port == port) else { continue };
         vlan::copy_untagged(mbuf.bytes(), frame);
-        if twin.is_linux {
+        if let Some(segments) = &mut twin.segments {
+            if is_cut_segment(frame) {
+                segments.complete(frame);
+            }
             finish_checksum(frame);
         }
         // A twin that is down refuses the frame, and Linux counts that.

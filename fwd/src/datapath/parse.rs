@@ -8,7 +8,7 @@ use crate::prefetch;
 use crate::tables::Tables;
 use crate::tables::underlay::Underlay;
 use crate::wire::geneve::{self, Header, Shape};
-use crate::wire::outer::{Checked, Link, Outer};
+use crate::wire::outer::{Checked, Link, Outer, is_cut_segment};
 
 #[inline]
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables: &Tables, device: usize) {
@@ -32,6 +32,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables
         } else {
             packet.fate = outer_headers(packet, frame, underlay, device).err().map(|reason| match reason {
                 DropReason::NotTunnel | DropReason::NotOurAddress if has_twin(underlay, packet) => Fate::Host,
+                DropReason::BadIp if twin_can_complete(underlay, packet, frame.bytes()) => Fate::Host,
                 reason => Fate::Drop(reason),
             });
         }
@@ -66,6 +67,13 @@ fn outer_headers(
 
 fn has_twin(underlay: &Underlay, packet: &Packet) -> bool {
     underlay.ports()[usize::from(packet.port)].attachment.has_twin
+}
+
+/// See [`crate::host::Segments`].
+#[cold]
+fn twin_can_complete(underlay: &Underlay, packet: &Packet, frame: &[u8]) -> bool {
+    let attachment = &underlay.ports()[usize::from(packet.port)].attachment;
+    attachment.is_linux && attachment.has_twin && is_cut_segment(frame)
 }
 
 /// Makes the key without walking the header's options, on the guess that it ends with its MAC. If a flow has that key

@@ -82,6 +82,8 @@ pub struct Device {
     pub checks_sums: bool,
     /// Whether it finishes UDP checksums.
     pub sums_udp: bool,
+    /// Whether it was asked to spread flows over its queues by RSS.
+    pub has_rss: bool,
 }
 
 impl Device {
@@ -126,6 +128,7 @@ impl Device {
             numa_node: node.try_into().ok(),
             checks_sums: settings.rxmode.offloads != 0,
             sums_udp: settings.txmode.offloads != 0,
+            has_rss: settings.rxmode.mq_mode == sys::RTE_ETH_MQ_RX_RSS,
         };
         let (mut rx, mut tx) = (DESCRIPTORS, DESCRIPTORS);
         // SAFETY: no queue has been handed out yet, and the pool lasts for ever.

@@ -9,6 +9,7 @@ mod mute;
 mod neighbors;
 mod netlink;
 mod routes;
+mod segments;
 mod sysctl;
 mod tap;
 mod twin;
@@ -23,6 +24,7 @@ use stitch_shared::id::MacAddr;
 use self::error::Context;
 pub use self::error::Error;
 use self::netlink::{LinkChange, Netlink};
+pub use self::segments::Segments;
 pub use self::tap::Tap;
 use self::twin::Twin;
 use self::watcher::Watcher;
@@ -79,6 +81,12 @@ pub enum Update {
 /// The Ethernet address of a Linux interface.
 pub fn interface_mac(name: &str) -> Result<MacAddr, Error> {
     Ok(twin::find_interface(&open_netlink()?, name)?.mac)
+}
+
+/// Whether an interface is up and has a carrier. One that has gone has none.
+pub fn has_carrier(name: &str) -> Result<bool, Error> {
+    let link = open_netlink()?.link(name).context(|| format!("look up interface {name}"))?;
+    Ok(link.is_some_and(|link| link.carrier))
 }
 
 /// Readies an interface for af_packet: up, and with at least this MTU. It stays so when the forwarder stops.

@@ -276,6 +276,19 @@ impl<'a> Ip<'a> {
     }
 }
 
+/// Whether the frame is the start of a TCP segment that was too long for its buffer.
+#[cold]
+pub fn is_cut_segment(frame: &[u8]) -> bool {
+    let Ok(link) = Link::parse(frame) else { return false };
+    let (protocol, length, uncounted) = match link.ethertype {
+        ETHERTYPE_IPV4 => (9, 2, 0),
+        ETHERTYPE_IPV6 => (6, 4, IPV6_HEADER),
+        _ => return false,
+    };
+    frame.get(link.len + protocol) == Some(&PROTOCOL_TCP)
+        && be16(frame, link.len + length).is_some_and(|len| link.len + uncounted + usize::from(len) > frame.len())
+}
+
 /// Finishes a TCP or UDP checksum that the sender's kernel left to a NIC (see [`Checked::maybe_unfinished`]).
 pub fn finish_checksum(frame: &mut [u8]) {
     if let Some((at, sum)) = unfinished_checksum(frame) {

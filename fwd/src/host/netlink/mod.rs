@@ -39,6 +39,7 @@ pub struct Link {
     pub mac: MacAddr,
     pub mtu: u32,
     pub up: bool,
+    pub carrier: bool,
 }
 
 pub enum LinkChange<'a> {
@@ -67,6 +68,7 @@ impl Netlink {
             mac: attribute!(attributes, LinkAttribute::Address).and_then(|mac| decode::mac(mac)).unwrap_or_default(),
             mtu: attribute!(attributes, LinkAttribute::Mtu).copied().unwrap_or_default(),
             up: header.flags.contains(LinkFlags::Up),
+            carrier: header.flags.contains(LinkFlags::LowerUp),
         }))
     }
 
