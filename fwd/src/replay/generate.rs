@@ -120,7 +120,8 @@ impl Generate {
                 now += MICROSECOND << (refused / 4).min(20);
             }
             // In whole microseconds, as the file has them.
-            now += MICROSECOND * (1_000_000 / self.rate);
+            let due = |packet: u64| packet * 1_000_000 / self.rate;
+            now += MICROSECOND * (due(packet + 1) - due(packet));
         }
         out.finish()?;
         info!("{}: {} packets in {} flows", self.out.display(), self.packets, flows.len());
