@@ -1,0 +1,16 @@
+//! The programs as an operator runs them. Build with `--workspace`, so that both are up to date.
+#![allow(clippy::unwrap_used)]
+
+mod lab;
+mod node;
+mod wire;
+
+mod forwarding;
+mod generate;
+mod lifecycle;
+mod operator;
+mod replay;
+mod ring;
+mod twin;
+mod underlay;
+mod workers;
