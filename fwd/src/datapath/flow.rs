@@ -103,6 +103,7 @@ impl Headers {
 
     #[inline(always)]
     pub fn as_slice(&self) -> &[u8] {
+        #[expect(clippy::unnecessary_lazy_evaluations, reason = "a short header should not load `long`")]
         self.short.get(..self.len.into()).unwrap_or_else(|| &self.long)
     }
 }
