@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::gateway::{CHANGES_PER_SECOND, Gateway, Stitch};
 use crate::ovs::Ovs;
 use crate::race::{Race, Rates};
-use crate::testpmd::Testpmd;
+use crate::testpmd::{Memory, Testpmd};
 use crate::workload::{IMIX, Way, Workload};
 
 const WINDOW: u32 = 1024;
@@ -36,7 +36,11 @@ impl Course {
         let probe = Gateway::start(|run_dir| workload.config(run_dir, &crate::workload::looping(&capture), 0, ""));
         course.hugepages = probe.scrape().sum("stitch_hugepages") == 1;
         drop(probe);
-        course.race.enter(Testpmd::start(workload, &capture, course.hugepages));
+        course.race.enter(Testpmd::start(
+            workload,
+            &capture,
+            if course.hugepages { Memory::Hugepages } else { Memory::Packed },
+        ));
         course
     }
 
@@ -68,14 +72,21 @@ fn cells(name: &str, rates: &Rates, testpmd: &Rates) -> [String; 3] {
     [name.into(), format!("{:.2}", rates.mpps()), format!("{:.3}", rates.of(testpmd))]
 }
 
-/// Each way with the replay check off and on, and Open vSwitch if `with_ovs`.
-fn compare(title: &str, base: Workload, with_ovs: bool, rounds: usize) {
+/// Each way with the replay check off and on, and the other rivals if `with_rivals`.
+fn compare(title: &str, base: Workload, with_rivals: bool, rounds: usize) {
     let mut course = Course::new(&base);
     for (way, _) in WAYS {
         [0, WINDOW].into_iter().for_each(|window| course.enter(&Workload { way, ..base }, window, false));
     }
-    if with_ovs {
+    let mut rivals = Vec::new();
+    if with_rivals {
         course.race.enter(Ovs::start(&base, course.hugepages));
+        rivals.push("Open vSwitch, no MAC");
+        if !course.hugepages {
+            let capture = course.capture(&base);
+            course.race.enter(Testpmd::start(&base, &capture, Memory::Paged));
+            rivals.push("testpmd, its default mempool");
+        }
     }
     let rates = course.run(title, rounds);
 
@@ -85,8 +96,8 @@ fn compare(title: &str, base: Workload, with_ovs: bool, rounds: usize) {
         let [_, mpps, share] = cells(name, on, &rates[0]);
         table.row(cells(name, off, &rates[0]).into_iter().chain([mpps, share, cost(on, off)]));
     }
-    if let Some(ovs) = rates.last().filter(|_| with_ovs) {
-        table.row(cells("Open vSwitch, no MAC", ovs, &rates[0]).into_iter().chain(["-"; 3].map(String::from)));
+    for (name, rival) in rivals.iter().zip(&rates[1 + 2 * WAYS.len()..]) {
+        table.row(cells(name, rival, &rates[0]).into_iter().chain(["-"; 3].map(String::from)));
     }
     print!("{table}");
 }

@@ -8,23 +8,34 @@ use crate::race::Contender;
 use crate::workload::{Workload, looping};
 use crate::{Process, WORKER_CPU};
 
+/// Where its mbufs are.
+#[derive(Clone, Copy)]
+pub enum Memory {
+    Hugepages,
+    /// One after the other in small pages, as Stitch has them without hugepages.
+    Packed,
+    /// Each at the start of a small page. That is its default without hugepages, and is slower.
+    Paged,
+}
+
 pub struct Testpmd {
     process: Process,
     output: BufReader<ChildStdout>,
 }
 
 impl Testpmd {
-    pub fn start(workload: &Workload, capture: &Path, hugepages: bool) -> Self {
+    pub fn start(workload: &Workload, capture: &Path, memory: Memory) -> Self {
         let mbufs = workload.packets() + 8192;
         let mut command = Command::new("stdbuf");
         command.args(["-oL", "dpdk-testpmd", "-l", &format!("0,{WORKER_CPU}"), "--no-pci", "--no-telemetry"]);
         command.args(["--iova-mode=va", "--vdev", &looping(capture)]);
-        if hugepages {
-            command.args(["--in-memory", "--"]);
-        } else {
-            // Packed mbufs, as Stitch has them. By default each would start a page, which is slower.
-            command.args(["--no-shconf", "--no-huge", "-m", "256", "--", "--mp-alloc=anon", "--no-iova-contig"]);
-        }
+        match memory {
+            Memory::Hugepages => command.args(["--in-memory", "--"]),
+            Memory::Packed => {
+                command.args(["--no-shconf", "--no-huge", "-m", "256", "--", "--mp-alloc=anon", "--no-iova-contig"])
+            }
+            Memory::Paged => command.args(["--no-shconf", "--no-huge", "-m", &(256 + mbufs / 200).to_string(), "--"]),
+        };
         command.args(["-i", "-a", "--forward-mode=macswap", "--no-flush-rx", "--no-mlockall"]);
         command.arg(format!("--total-num-mbufs={mbufs}"));
         let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()));
