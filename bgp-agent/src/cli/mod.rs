@@ -103,7 +103,8 @@ pub fn main() -> ExitCode {
 fn run(path: &Path) -> Result<()> {
     cli::init_logging();
     // On one thread, a route gets from socket to ring without a wake-up. The other cores are the forwarder's.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // A slice of the main task's work can wake 256 sessions. If fewer ran before the next, keepalives would queue up.
+    let runtime = tokio::runtime::Builder::new_current_thread().event_interval(256).enable_all().build()?;
     let result = runtime.block_on(agent::run(path));
     runtime.shutdown_background();
     result

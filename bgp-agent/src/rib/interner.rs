@@ -3,28 +3,29 @@
 //! Anyone may hold a copy for a while, such as a peer's outbox or a reply on its way out, so nothing is freed at the
 //! moment of release. Unused sets are collected once enough has happened to pay for the scan.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::index::Index;
 use crate::wire::Attributes;
 
 const MIN_CHURN: usize = 1024;
 
 #[derive(Default)]
 pub struct Interner {
-    sets: HashSet<Arc<Attributes>>,
+    sets: Index<Arc<Attributes>>,
     /// Since the last collection. Each may have left one set unused.
     churn: usize,
 }
 
 impl Interner {
     pub fn intern(&mut self, attributes: Attributes) -> Arc<Attributes> {
-        if let Some(shared) = self.sets.get(&attributes) {
+        let hash = self.sets.hash(&attributes);
+        if let Some(shared) = self.sets.find(hash, |set| **set == attributes) {
             return Arc::clone(shared);
         }
         self.note_churn();
         let shared = Arc::new(attributes);
-        self.sets.insert(Arc::clone(&shared));
+        self.sets.insert(hash, Arc::clone(&shared));
         shared
     }
 

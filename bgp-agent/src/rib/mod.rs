@@ -8,15 +8,15 @@
 //! key is still there for a withdrawal that has yet to be sent.
 
 mod best;
+mod index;
 mod interner;
 mod retire;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use hashbrown::HashTable;
+use index::Index;
 use interner::Interner;
 use slab::Slab;
 use smallvec::SmallVec;
@@ -86,9 +86,8 @@ struct Neighbor {
 #[derive(Default)]
 pub struct Rib {
     routes: Slab<Route>,
-    /// Slots of `routes`, by the hash of their key. Peers choose the keys, so the hash is keyed.
-    index: HashTable<Slot>,
-    hasher: RandomState,
+    /// Slots of `routes`, by their key.
+    index: Index<Slot>,
     families: BTreeMap<Family, Slots>,
     /// Routes with no path.
     emptied: Slots,
@@ -170,10 +169,8 @@ impl Rib {
         }
         let freed: Slots = unheld.iter().take(MAX_COLLECTED).collect();
         for slot in &freed {
-            let hash = self.hasher.hash_one(self.routes.remove(slot as usize).nlri);
-            if let Ok(entry) = self.index.find_entry(hash, |&other| other == slot) {
-                entry.remove();
-            }
+            let hash = self.index.hash(&self.routes.remove(slot as usize).nlri);
+            self.index.remove(hash, |&other| other == slot);
         }
         self.families.values_mut().chain([&mut self.emptied]).for_each(|slots| *slots -= &freed);
     }
@@ -231,17 +228,17 @@ impl Rib {
 
     fn slot(&self, nlri: &Nlri) -> Option<Slot> {
         let key = nlri.key();
-        self.index.find(self.hasher.hash_one(key), |&slot| self.routes[slot as usize].nlri == key).copied()
+        self.index.find(self.index.hash(&key), |&slot| self.routes[slot as usize].nlri == key).copied()
     }
 
     fn slot_for(&mut self, key: Nlri) -> Slot {
-        let hash = self.hasher.hash_one(key);
+        let hash = self.index.hash(&key);
         if let Some(&slot) = self.index.find(hash, |&slot| self.routes[slot as usize].nlri == key) {
             return slot;
         }
         let slot = self.routes.insert(Route { nlri: key, paths: SmallVec::new() });
         let slot = Slot::try_from(slot).expect("memory runs out before slots do");
-        self.index.insert_unique(hash, slot, |&slot| self.hasher.hash_one(self.routes[slot as usize].nlri));
+        self.index.insert(hash, slot);
         self.families.entry(key.family()).or_default().insert(slot);
         self.churn += 1;
         slot
