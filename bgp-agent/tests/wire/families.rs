@@ -128,3 +128,36 @@ fn capabilities_refreshes_and_shutdown_texts() {
     assert_eq!(ErrorCode::RESET.saying(&"é".repeat(200)).text(), Some(&*"é".repeat(127)));
     assert_eq!([&[2, 0xff, 0xff][..], &[5, b'a']].map(|data| ErrorCode::RESET.with(data).text().is_some()), [false; 2]);
 }
+
+/// Routers put NEXT_HOP 0.0.0.0 beside memberships, cut those anywhere, and withdraw them with attributes attached.
+#[test]
+fn memberships_as_routers_send_them() {
+    let attributes = format!("{MANDATORY} 400304 00000000");
+    for (nlri, first, last) in [
+        ("20 0000fde8", 0, u64::MAX),
+        ("30 0000fde8 0102", 0x0102 << 48, 0x0102_ffff_ffff_ffff),
+        ("50 0000fde8 0202 00030d40", 0x0202_0003_0d40_0000, 0x0202_0003_0d40_ffff),
+        ("55 0000fde8 0102 c0000201 a8", 0x0102_c000_0201_a800, 0x0102_c000_0201_afff),
+    ] {
+        let with = |code: &str, value: String| {
+            decode(&update(&octets(&format!("{attributes} 80{code}{:02x} {value}", octets(&value).len()))))
+        };
+        let Ok(Message::Update(Update { announced, .. })) = with("0e", format!("0001 84 04 0a000001 00 {nlri}")) else {
+            panic!("{nlri} is refused");
+        };
+        let Nlri::Membership(membership) = announced[0].nlri[0] else { panic!("{announced:?}") };
+        assert_eq!(membership.communities(), first..=last);
+        assert_eq!(announced, [announcement("10.0.0.1", membership)]);
+        assert_eq!(with("0f", format!("0001 84 {nlri}")), Ok(Message::Update(Update::withdraw([membership]))));
+    }
+}
+
+/// ATTR_SET (RFC 6368) holds a customer's own attributes, which say nothing about the route in the provider's network.
+#[test]
+fn the_attributes_inside_attr_set_stay_there() {
+    let inner = "0000fc00  400101 02  400504 00000005  800904 c0000209  800a04 c0000209";
+    let route = format!("0001 80 0c 0000000000000000 0a000001 00  60 000641 {RD} 0a");
+    let mut meaning = announcement("10.0.0.1", vpn("10.0.0.0/8", 100));
+    meaning.attributes.unknown.push(OpaqueAttribute { flags: 0xc0, code: 128, value: octets(inner) });
+    assert_both_ways(&update(&octets(&format!("{MANDATORY} 800e1e {route} c0801d {inner}"))), meaning);
+}
