@@ -7,6 +7,7 @@ mod memory;
 mod ovs;
 mod race;
 mod rates;
+mod reflector;
 mod testpmd;
 mod workload;
 
@@ -30,6 +31,9 @@ const PARTS: &[Part] = &[
     ("flood", rates::flood),
     ("latency", latency::run),
     ("memory", memory::run),
+    ("reflect", reflector::reflect),
+    ("million", reflector::million),
+    ("sessions", reflector::sessions),
 ];
 
 fn main() -> ExitCode {
