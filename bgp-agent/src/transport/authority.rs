@@ -95,7 +95,7 @@ impl Authority {
         let mut params = params(&format!("Stitch CA {}", hex::encode(random::<4>()?)), Time::now().plus_days(days))?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let signed = params.self_signed(&key)?;
         write(&dir.join("ca.key"), &key.serialize_pem(), SECRET)?;
         write(&dir.join("ca.crt"), &signed.pem(), PUBLIC)?;
@@ -144,7 +144,7 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let signed = params.signed_by(&key, &self.issuer)?;
         let (certificate, [file, key_file]) = (parsed(&signed), self.files(name));
 
@@ -189,6 +189,11 @@ fn ca_file(dir: &Path) -> Result<PathBuf> {
 fn lock(dir: &Path) -> Result<File> {
     let locked = File::open(dir).and_then(|file| file.lock().map(|()| file));
     locked.with_context(|| format!("cannot lock {}", dir.display()))
+}
+
+/// rcgen's default is P-384, which makes a handshake many times dearer.
+fn new_key() -> Result<KeyPair> {
+    Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
 }
 
 fn params(common_name: &str, expires: Time) -> Result<CertificateParams> {

@@ -17,7 +17,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfi
 use stitch_shared::config::Identity;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::security::Epoch;
@@ -27,6 +27,9 @@ use super::x509::{Certificate, Time};
 use super::{Credentials, Reason, Refusal, Security, Stream};
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A handshake that is not begun by then is not begun at all. Under overload, work would otherwise go to peers that have
+/// given up by the time that their turn comes, and nobody would get in.
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a refused peer has to read the alert that says why.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -43,7 +46,7 @@ pub enum Arrival {
 
 /// Answers a connection that was accepted at `opened`.
 pub async fn accept(tcp: TcpStream, from: SocketAddr, opened: Instant, security: Security) -> Arrival {
-    let judge = match Judge::new(&security, None) {
+    let judge = match await_start(&tcp, opened).await.and_then(|()| Judge::new(&security, None)) {
         Ok(judge) => judge,
         Err(refusal) => return Arrival::Refused { from, claimed: None, refusal },
     };
@@ -58,6 +61,17 @@ pub async fn accept(tcp: TcpStream, from: SocketAddr, opened: Instant, security:
     match judge.finish(accept, from, opened, &security).await {
         Ok((identity, stream)) => Arrival::Admitted(identity, stream),
         Err(refusal) => Arrival::Refused { from, claimed: judge.claimed.get().cloned(), refusal },
+    }
+}
+
+async fn await_start(tcp: &TcpStream, opened: Instant) -> Result<(), Refusal> {
+    // An error on the socket is left for the handshake to report.
+    match timeout_at((opened + START_TIMEOUT).into(), tcp.readable()).await {
+        Ok(_) if opened.elapsed() < START_TIMEOUT => Ok(()),
+        Ok(_) => Err(Reason::Timeout.because(format!("its turn did not come in {START_TIMEOUT:?} (the node is busy)"))),
+        Err(_) => {
+            Err(Reason::Timeout.because(format!("the peer sent nothing in {START_TIMEOUT:?} (does it use TLS?)")))
+        }
     }
 }
 

@@ -22,6 +22,9 @@ fn keys_are_private_and_never_replaced_unasked() {
     let keys = || ["ca.key", "hub.key"].map(|file| (pki.path(file).metadata().unwrap().mode() & 0o777, pki.read(file)));
     let before = keys();
     assert!(before.iter().all(|(mode, _)| *mode == 0o600));
+    assert!(
+        before.iter().all(|(_, key)| KeyPair::from_pem(key).unwrap().algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256)
+    );
 
     refused(&pki, "ca", "ca.key exists");
     refused(&pki, "issue fresh hub", "hub.crt exists");
