@@ -1,11 +1,10 @@
 //! How two neighbours authenticate the GENEVE headers that they exchange. No key is ever printed.
 
 use std::fmt;
-
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 /// `auth = { mode = "...", ... }`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Auth {
     /// Nothing is checked or signed: the source address is trusted.
     None,
@@ -27,7 +26,7 @@ impl Auth {
 }
 
 /// The keys of one pair of neighbours.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Keys {
     /// `key` in hex, or `key-file`: signs and checks.
     pub key: Secret,
@@ -40,7 +39,7 @@ pub struct Keys {
 }
 
 /// The hash inside the HMAC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Hash {
     /// `sha256`.
     #[default]
@@ -52,7 +51,7 @@ pub enum Hash {
 }
 
 /// How many leading octets of the HMAC travel.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MacLength {
     /// The draft's default.
     #[default]
@@ -70,9 +69,9 @@ impl MacLength {
     }
 }
 
-/// Key material.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Secret(Box<[u8]>);
+/// Key material. Clones share it, and it has no serialised form.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(Arc<[u8]>);
 
 impl Secret {
     /// Takes a copy of `octets`.

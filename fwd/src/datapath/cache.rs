@@ -13,6 +13,8 @@ use super::key::Seeds;
 use crate::machine::{HugeArray, prefetch};
 
 const WAYS: usize = 8;
+/// Flows for each bucket when the cache is full. With so few, hardly any bucket overflows.
+const LOAD: usize = 2;
 /// Up to so many flows use only the start of the index, and so only a few pages of it.
 const FEW: usize = 2048;
 const LINE: usize = 64;
@@ -49,10 +51,10 @@ pub struct Cache {
 impl Cache {
     pub fn new(flows: usize) -> Self {
         let capacity = flows.max(2 * BURST);
-        let mut buckets = HugeArray::new((2 * capacity / WAYS).next_power_of_two());
+        let mut buckets = HugeArray::new((capacity / LOAD).next_power_of_two());
         while buckets.push(Bucket::default()).is_ok() {}
         Self {
-            mask: buckets.len().min(2 * FEW / WAYS) - 1,
+            mask: buckets.len().min(FEW / LOAD) - 1,
             buckets,
             flows: HugeArray::new(capacity),
             indexed: flows > 0,

@@ -1,6 +1,6 @@
 //! What the config says of edges and gateways, in the form that merging needs.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
 use stitch_shared::config::{self, Config};
@@ -16,7 +16,7 @@ pub struct Settings {
     pub gateways: BTreeMap<NodeId, Gateway>,
     /// The addresses of gateways, and of configured edges, which no route may take.
     gateway_addresses: HashSet<IpAddr>,
-    edge_addresses: BTreeMap<(IpAddr, EdgeKey), Locator>,
+    edge_addresses: BTreeSet<(IpAddr, EdgeKey)>,
 }
 
 impl Settings {
@@ -36,8 +36,7 @@ impl Settings {
         }
 
         let own_addresses = config.ports.iter().flat_map(|port| &port.addresses).map(|net| net.addr());
-        let located =
-            config.edges.iter().filter_map(|edge| edge.locator.map(|locator| ((locator.address, edge.key), locator)));
+        let located = config.edges.iter().filter_map(|edge| Some((edge.locator?.address, edge.key)));
         Self {
             edges: config.edges.iter().map(|edge| (edge.key, edge.clone())).collect(),
             edge_limits: config
@@ -57,12 +56,14 @@ impl Settings {
             return Some("a gateway".into());
         }
         let first = EdgeKey { tenant: Vni::from_octets([0; 3]), id: IpAddr::from([0; 4]) };
-        let mut sharing = self
+        let sharing = self
             .edge_addresses
             .range((locator.address, first)..)
-            .take_while(|(_, other)| other.address == locator.address);
+            .take_while(|(address, _)| *address == locator.address);
+        let overlaps = |key: &EdgeKey| self.edges[key].locator.is_some_and(|other| other.overlaps(locator));
         sharing
-            .find(|((_, key), other)| key.tenant != tenant && other.overlaps(locator))
-            .map(|((_, key), _)| Key::Edge(*key).to_string())
+            .map(|&(_, key)| key)
+            .find(|key| key.tenant != tenant && overlaps(key))
+            .map(|key| Key::Edge(key).to_string())
     }
 }
