@@ -16,7 +16,7 @@ use crate::wire::{Announcement, Attributes, Family, Message, Nlri, OpaqueAttribu
 const PAGE: Slot = 2048;
 /// A rendering ends with the set of attributes that takes it past this many octets.
 const MAX_RENDERING: usize = 64 * 1024;
-const MAX_CACHED: usize = 16 << 20;
+const MAX_CACHED: usize = 8 << 20;
 
 /// RFC 1997.
 const NO_EXPORT: u32 = 0xffff_ff01;
