@@ -16,7 +16,7 @@ use crate::tables::Writer;
 const RETRY: Duration = Duration::from_millis(100);
 const RETRY_AFTER_FAULT: Duration = Duration::from_secs(1);
 /// Under churn, changes are published at most this often, so that workers seldom have to check their flows again.
-const PACE: Duration = Duration::from_millis(1);
+const PACE: Duration = Duration::from_millis(4);
 /// How long a flood of changes may keep the control thread from its other work.
 const SLICE: Duration = Duration::from_millis(20);
 /// How long a one-off reader waits for the agent's next word.

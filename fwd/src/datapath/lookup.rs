@@ -44,6 +44,9 @@ pub fn run<F: Frame>(
         if let Some(flow) = own_flow(packet, frame, cache, tables) {
             hits += 1;
             packet.authentic = flow.check.passes_at_once(packet.claimed);
+            if let Ok(Plan { window: Some(window), .. }) = &flow.verdict {
+                window.prefetch(packet.sequence());
+            }
             needs.authenticating |= !packet.authentic;
             needs.policing |= packet.payload_len > flow.unpoliced;
         } else {

@@ -11,12 +11,6 @@ use crate::tables::windows::Windows;
 
 #[inline]
 pub fn run(packets: &mut [Packet], cache: &mut Cache, windows: &Windows, stats: &WorkerStats) {
-    // An atomic write waits for its memory, and holds up all that follows. So the burst's is loaded side by side first.
-    for packet in packets.iter().filter(|packet| packet.fate.is_none()) {
-        if let Ok(Plan { window: Some(window), .. }) = &cache[packet.slot].verdict {
-            window.prefetch(packet.sequence());
-        }
-    }
     for packet in packets.iter_mut().filter(|packet| packet.fate.is_none()) {
         let Ok(plan) = &mut cache[packet.slot].verdict else { continue };
         let outcome = match &plan.window {

@@ -148,12 +148,31 @@ impl Prepared {
 
 /// Computes the MAC of each job, into the same place of `macs`.
 pub fn run(jobs: &[(&Prepared, Suffix)], macs: &mut [Mac]) {
-    if !jobs.is_empty() {
+    // Intel's CPUs may stall where these instructions, which have only SSE encodings, meet newer ones. AMD's do not,
+    // and are the ones that have SSE4a.
+    if jobs.len() >= 4 && is_x86_feature_detected!("avx512vl") && is_x86_feature_detected!("sse4a") {
+        // SAFETY: a `Prepared` exists, so the CPU has the SHA extensions too.
+        unsafe { run_in_fours(jobs, macs) }
+    } else if !jobs.is_empty() {
         // SAFETY: a `Prepared` exists, so the CPU has the features that the function is compiled for.
         unsafe { run_in_pairs(jobs, macs) }
     }
 }
 
+/// With AVX-512's 32 registers, four lanes fit.
+#[target_feature(enable = "sha,avx512vl")]
+fn run_in_fours(jobs: &[(&Prepared, Suffix)], macs: &mut [Mac]) {
+    for (jobs, macs) in jobs.chunks(4).zip(macs.chunks_mut(4)) {
+        match (<[_; 4]>::try_from(jobs), macs.first_chunk_mut()) {
+            (Ok(four), Some(macs)) if jobs.iter().all(|job| job.0.two_blocks == four[0].0.two_blocks) => {
+                *macs = finish(four)
+            }
+            _ => run_in_pairs(jobs, macs),
+        }
+    }
+}
+
+#[inline(never)]
 #[target_feature(enable = "sha,sse4.1")]
 fn run_in_pairs(jobs: &[(&Prepared, Suffix)], macs: &mut [Mac]) {
     for (jobs, macs) in jobs.chunks(2).zip(macs.chunks_mut(2)) {

@@ -17,7 +17,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 /// Whatever polls runs here, and all else on CPU 0.
 const WORKER_CPU: usize = 1;
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 25;
 
 /// A part's name, and what runs it for so many rounds.
 type Part = (&'static str, fn(usize));

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-const WARM_UP: Duration = Duration::from_millis(100);
-const TURN: Duration = Duration::from_millis(400);
+const WARM_UP: Duration = Duration::from_millis(50);
+const TURN: Duration = Duration::from_millis(150);
 
 /// A running program that works through the same frames again and again.
 pub trait Contender {

@@ -19,7 +19,7 @@ const WAYS: [(Way, &str); 3] = [
     (Way::Transit, "packet MAC, signed again"),
 ];
 
-/// A race in which testpmd runs first, on the workload's `header` frames.
+/// A race in which testpmd runs first, on the workload's `header` frames: as it comes, and with its mempool tuned.
 struct Course {
     race: Race,
     hugepages: bool,
@@ -36,11 +36,9 @@ impl Course {
         let probe = Gateway::start(|run_dir| workload.config(run_dir, &crate::workload::looping(&capture), 0, ""));
         course.hugepages = probe.scrape().sum("stitch_hugepages") == 1;
         drop(probe);
-        course.race.enter(Testpmd::start(
-            workload,
-            &capture,
-            if course.hugepages { Memory::Hugepages } else { Memory::Packed },
-        ));
+        for memory in if course.hugepages { [Memory::Hugepages; 2] } else { [Memory::Paged, Memory::Packed] } {
+            course.race.enter(Testpmd::start(workload, &capture, memory));
+        }
         course
     }
 
@@ -56,11 +54,13 @@ impl Course {
         self.race.enter(Stitch::start(workload, &capture, replay_window, churns));
     }
 
-    fn run(self, title: &str, rounds: usize) -> Vec<Rates> {
-        let rates = self.race.run(rounds);
-        let pages = if self.hugepages { "hugepages" } else { "no hugepages" };
-        println!("\n{title}, {pages}: testpmd forwards {:.2} Mpps", rates[0].mpps());
-        rates
+    /// Returns testpmd's two rates, and the others'.
+    fn run(self, title: &str, rounds: usize) -> ([Rates; 2], Vec<Rates>) {
+        let mut rates = self.race.run(rounds);
+        let testpmd = [rates.remove(0), rates.remove(0)];
+        let (pages, [stock, tuned]) = (if self.hugepages { "hugepages" } else { "no hugepages" }, &testpmd);
+        println!("\n{title}, {pages}: testpmd forwards {:.2} Mpps, and {:.2} tuned", stock.mpps(), tuned.mpps());
+        (testpmd, rates)
     }
 }
 
@@ -68,36 +68,29 @@ fn cost(with: &Rates, without: &Rates) -> String {
     format!("{:.1}%", 100.0 * (1.0 - with.of(without)))
 }
 
-fn cells(name: &str, rates: &Rates, testpmd: &Rates) -> [String; 3] {
-    [name.into(), format!("{:.2}", rates.mpps()), format!("{:.3}", rates.of(testpmd))]
+fn cells(name: &str, rates: &Rates, [stock, tuned]: &[Rates; 2]) -> [String; 4] {
+    [name.into(), format!("{:.2}", rates.mpps()), format!("{:.3}", rates.of(stock)), format!("{:.3}", rates.of(tuned))]
 }
 
-/// Each way with the replay check off and on, and the other rivals if `with_rivals`.
-fn compare(title: &str, base: Workload, with_rivals: bool, rounds: usize) {
+/// Each way with the replay check off and on, and Open vSwitch if `with_ovs`.
+fn compare(title: &str, base: Workload, with_ovs: bool, rounds: usize) {
     let mut course = Course::new(&base);
     for (way, _) in WAYS {
         [0, WINDOW].into_iter().for_each(|window| course.enter(&Workload { way, ..base }, window, false));
     }
-    let mut rivals = Vec::new();
-    if with_rivals {
+    if with_ovs {
         course.race.enter(Ovs::start(&base, course.hugepages));
-        rivals.push("Open vSwitch, no MAC");
-        if !course.hugepages {
-            let capture = course.capture(&base);
-            course.race.enter(Testpmd::start(&base, &capture, Memory::Paged));
-            rivals.push("testpmd, its default mempool");
-        }
     }
-    let rates = course.run(title, rounds);
+    let (testpmd, rates) = course.run(title, rounds);
 
     let mut table =
-        Table::new(["Path", "Mpps", "Of testpmd", "With the replay check", "Of testpmd", "The check costs"]);
-    for ((_, name), [off, on]) in WAYS.iter().zip(rates[1..].as_chunks().0) {
-        let [_, mpps, share] = cells(name, on, &rates[0]);
-        table.row(cells(name, off, &rates[0]).into_iter().chain([mpps, share, cost(on, off)]));
+        Table::new(["Path", "Mpps", "Of testpmd", "Of it tuned", "Mpps with the replay check", "The check costs"]);
+    let (ways, ovs) = rates.as_chunks();
+    for ((_, name), [off, on]) in WAYS.iter().zip(ways) {
+        table.row(cells(name, off, &testpmd).into_iter().chain([format!("{:.2}", on.mpps()), cost(on, off)]));
     }
-    for (name, rival) in rivals.iter().zip(&rates[1 + 2 * WAYS.len()..]) {
-        table.row(cells(name, rival, &rates[0]).into_iter().chain(["-"; 3].map(String::from)));
+    for ovs in ovs {
+        table.row(cells("Open vSwitch, no MAC", ovs, &testpmd).into_iter().chain(["-"; 2].map(String::from)));
     }
     print!("{table}");
 }
@@ -121,10 +114,10 @@ pub fn checksums(rounds: usize) {
 pub fn churn(rounds: usize) {
     let mut course = Course::new(&Workload::BASE);
     [false, true].into_iter().for_each(|churns| course.enter(&Workload::BASE, 0, churns));
-    let rates = course.run("Route changes, header MAC", rounds);
-    let mut table = Table::new(["Changes a second", "Mpps", "Of testpmd"]);
-    table.row(cells("0", &rates[1], &rates[0])).row(cells(&CHANGES_PER_SECOND.to_string(), &rates[2], &rates[0]));
-    println!("{table}The changes cost {}.", cost(&rates[2], &rates[1]));
+    let (testpmd, rates) = course.run("Route changes, header MAC", rounds);
+    let mut table = Table::new(["Changes a second", "Mpps", "Of testpmd", "Of it tuned"]);
+    table.row(cells("0", &rates[0], &testpmd)).row(cells(&CHANGES_PER_SECOND.to_string(), &rates[1], &testpmd));
+    println!("{table}The changes cost {}.", cost(&rates[1], &rates[0]));
 }
 
 /// No flow is ever cached, so each packet costs a full parse, a search of the tables and a MAC.
@@ -133,7 +126,7 @@ pub fn flood(rounds: usize) {
     [Way::Header, Way::Packet]
         .into_iter()
         .for_each(|way| course.enter(&Workload { way, forged: true, ..Workload::BASE }, WINDOW, false));
-    let rates = course.run("A flood of wrong MACs", rounds);
-    let mut table = Table::new(["Mode", "Mpps dropped", "Of testpmd"]);
-    print!("{}", table.row(cells("header", &rates[1], &rates[0])).row(cells("packet", &rates[2], &rates[0])));
+    let (testpmd, rates) = course.run("A flood of wrong MACs", rounds);
+    let mut table = Table::new(["Mode", "Mpps dropped", "Of testpmd", "Of it tuned"]);
+    print!("{}", table.row(cells("header", &rates[0], &testpmd)).row(cells("packet", &rates[1], &testpmd)));
 }
