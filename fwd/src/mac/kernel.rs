@@ -1,7 +1,8 @@
 //! HMAC-SHA-256 of a fixed prefix and ten octets that vary, on the x86 SHA extensions.
 //!
 //! A round instruction takes twice as long to give its result as the CPU takes to accept the next, so two messages
-//! hashed in step cost little more than one, and four a little less each. The key's pads and the prefix's whole blocks are hashed in advance.
+//! hashed in step cost little more than one, and four a little less each. The key's pads and the prefix's
+//! whole blocks are hashed in advance.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;

@@ -73,3 +73,13 @@ fn grants_that_cannot_work_are_warned_of() {
     assert!(warnings("nodes = []").contains("every route from it is rejected"));
     assert!(warnings("export-targets = '65000:1'").contains("an edge may not send the backbone's target"));
 }
+
+#[test]
+fn tenants_that_share_a_node_are_warned_of() {
+    let second = "group = 'spokes'\nnodes = '10.0.0.1'\n[[bgp.peer]]\naddress = '127.0.0.3'\ngroup = 'spokes'\n";
+    let warnings = |keys| parse(format!("{REFLECTOR}{second}{keys}")).unwrap().warnings().concat();
+    assert_eq!(warnings("nodes = '10.0.0.1'"), "");
+    assert_eq!(warnings("nodes = '10.0.0.2'\nroute-targets = '65000:8'"), "");
+    let warning = warnings("nodes = '10.0.0.1'\nroute-targets = '65000:8'");
+    assert!(warning.starts_with("peer 127.0.0.3: a peer of another tenant has the same nodes"), "{warning}");
+}
