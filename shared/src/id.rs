@@ -45,6 +45,52 @@ impl fmt::Display for Vni {
     }
 }
 
+/// What an edge calls one of its VPNs. Other edges put it in GRE's key or VXLAN's VNI.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "u32")]
+pub struct VpnId(u32);
+
+/// A number too large for a [`VpnId`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("VPN ID {0} is out of range (use 0 to {max})", max = VpnId::MAX)]
+pub struct VpnIdOutOfRange(u32);
+
+impl VpnId {
+    /// The highest that a label can carry.
+    pub const MAX: u32 = (1 << 20) - 1 - Self::FIRST_LABEL;
+    /// RFC 3032 §2.1 reserves those below.
+    const FIRST_LABEL: u32 = 16;
+
+    /// The number.
+    pub const fn get(self) -> u32 {
+        self.0
+    }
+
+    /// The label of the VPN's client routes.
+    pub const fn label(self) -> u32 {
+        self.0 + Self::FIRST_LABEL
+    }
+
+    /// The VPN that a client route's label stands for.
+    pub fn from_label(label: u32) -> Option<Self> {
+        label.checked_sub(Self::FIRST_LABEL)?.try_into().ok()
+    }
+}
+
+impl TryFrom<u32> for VpnId {
+    type Error = VpnIdOutOfRange;
+
+    fn try_from(number: u32) -> Result<Self, VpnIdOutOfRange> {
+        if number <= Self::MAX { Ok(Self(number)) } else { Err(VpnIdOutOfRange(number)) }
+    }
+}
+
+impl fmt::Display for VpnId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// An Ethernet address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MacAddr(pub [u8; 6]);

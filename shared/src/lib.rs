@@ -5,6 +5,7 @@ pub mod cli;
 pub mod config;
 pub mod control;
 pub mod id;
+pub mod ipsec;
 pub mod metrics;
 pub mod ring;
 mod serve;

@@ -10,6 +10,7 @@ mod grant;
 mod model;
 mod section;
 mod sections;
+mod site;
 mod value;
 mod warnings;
 
@@ -21,11 +22,14 @@ pub use error::Error;
 use error::Problem;
 pub use grant::{Grant, PeerRole, Targets};
 pub use model::*;
+pub use site::*;
 
 /// The largest config file, in octets.
 pub const MAX_SIZE: usize = 64 << 20;
 /// Where the sockets are, unless `run-dir` says otherwise.
 pub const DEFAULT_RUN_DIR: &str = "/run/stitch";
+/// Where lasting state is, unless `state-dir` says otherwise.
+pub const DEFAULT_STATE_DIR: &str = "/var/lib/stitch";
 
 impl Config {
     /// Reads and checks the file at `path`, and the key files that it names.

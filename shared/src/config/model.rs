@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Grant;
+use super::{Grant, Ipsec, Probes, Site, Wan};
 use crate::auth::{Auth, Secret};
-use crate::id::{MacAddr, NodeId, RouteTarget, Vni};
+use crate::id::{MacAddr, NodeId, RouteTarget, Vni, VpnId};
 use crate::state::{EdgeKey, Locator};
 use crate::units::RateLimit;
 
@@ -23,20 +23,26 @@ pub struct Config {
     pub forwarder: Forwarder,
     /// `[[port]]`. The agent needs none.
     pub ports: Vec<Port>,
-    /// `[[route]]`.
+    /// `[[route]]`: those of the underlay.
     pub routes: Vec<Route>,
     /// `[[neighbor]]`.
     pub neighbors: Vec<Neighbor>,
     /// `[[tenant]]`.
     pub tenants: Vec<Tenant>,
-    /// `[[edge]]`.
+    /// A gateway's `[[edge]]`.
     pub edges: Vec<Edge>,
-    /// `[[gateway]]`: the other gateways.
+    /// A gateway's `[[gateway]]`: the other gateways.
     pub gateways: Vec<Gateway>,
     /// `[[link]]`.
     pub links: Vec<Link>,
     /// `[bgp]`. The forwarder needs none.
     pub bgp: Option<Bgp>,
+    /// `[ipsec]`.
+    pub ipsec: Ipsec,
+    /// `[probes]`.
+    pub probes: Probes,
+    /// All that only an edge has.
+    pub site: Option<Site>,
 }
 
 /// `[node]`.
@@ -50,6 +56,8 @@ pub struct Node {
     pub region: Option<u32>,
     /// `run-dir`, where the sockets are. Defaults to `/run/stitch`.
     pub run_dir: PathBuf,
+    /// `state-dir`, for what must outlast a reboot. Defaults to `/var/lib/stitch`.
+    pub state_dir: PathBuf,
 }
 
 /// What a node does.
@@ -57,6 +65,8 @@ pub struct Node {
 pub enum Role {
     /// Authenticates GENEVE and steers ESP.
     Gateway,
+    /// Carries a site's VPNs in ESP.
+    Edge,
     /// Passes routes on between the other nodes, and forwards nothing.
     Reflector,
 }
@@ -103,11 +113,15 @@ pub struct Port {
     pub mac: Option<MacAddr>,
     /// `mtu`: 576 (1,280 with an IPv6 address) to 9,600. Defaults to 1,500.
     pub mtu: u16,
-    /// `addresses`, with their host bits. At least one.
+    /// `addresses`, with their host bits. An edge's WAN port may have none, and then takes its twin's.
     pub addresses: Vec<IpNet>,
     /// `twin`: the name of the kernel twin, or `false` for none. Defaults to `st-NAME`, and to none on a device that
     /// [has no link](Device::has_link).
     pub twin: Option<String>,
+    /// `vpn`, which makes it one of an edge's LAN ports.
+    pub vpn: Option<VpnId>,
+    /// What an edge advertises of a WAN port. Any other port has the defaults.
+    pub wan: Wan,
 }
 
 /// What DPDK drives.
@@ -169,7 +183,7 @@ pub struct Tenant {
     pub route_target: Option<RouteTarget>,
     /// `enabled`.
     pub enabled: bool,
-    /// `auth`, for edges with no key of their own.
+    /// `auth`, for edges with no key of their own. Without it their keys are derived.
     pub auth: Option<Auth>,
     /// `rate-limit`, on all its traffic through this gateway.
     pub rate_limit: Option<RateLimit>,
@@ -213,8 +227,8 @@ pub struct Adjacency {
     pub address: IpAddr,
     /// `cost`. Above zero; defaults to 10.
     pub cost: u32,
-    /// `auth`. It has no default, so that `none` is always a choice.
-    pub auth: Auth,
+    /// `auth`. Without it the keys are derived, which takes `backbone-route-target`.
+    pub auth: Option<Auth>,
 }
 
 /// `[[link]]`: joins two other gateways, both ways.
@@ -244,6 +258,9 @@ pub struct Bgp {
     /// `restart-time`: how long peers are to keep this node's routes while it restarts, and how long it then waits
     /// for theirs. Defaults to 60 s.
     pub restart_time: Duration,
+    /// `headless-time`: how long an edge or a gateway keeps its routes once it has no session left that could bring
+    /// news of them. Defaults to 24 h, and to nothing on a gateway with no `backbone-route-target`.
+    pub headless_time: Duration,
     /// `[bgp.tls]`. It is there if any peer has a name.
     pub tls: Option<Tls>,
     /// `[[bgp.peer]]`.
@@ -325,9 +342,12 @@ pub struct Peer {
     pub graceful_restart: bool,
     /// `prefix-limit`: the most routes that it may send. Defaults to 8,000,000.
     pub prefix_limit: u32,
-    /// A gateway's `route-targets`: what it may send. Defaults to every tenant's target, but not the backbone's.
+    /// `route-targets`: what it may send. On a gateway it defaults to every tenant's target, but not the backbone's,
+    /// and on an edge to any.
     pub route_targets: Option<Vec<RouteTarget>>,
-    /// What a reflector allows it. Empty on a gateway.
+    /// `vpn`, which makes it a router of an edge's site. Its address is in the subnet of a LAN port of that VPN.
+    pub vpn: Option<VpnId>,
+    /// What a reflector allows it. Empty on any other node.
     pub grant: Grant,
 }
 

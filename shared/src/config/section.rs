@@ -5,6 +5,7 @@ use std::fmt::Display;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::Role;
 use super::error::{Problem, closest, could_be_key, quote, suggest};
 use super::value::Read;
 
@@ -72,6 +73,25 @@ impl<'a> Section<'a> {
             values.push(value);
         }
         Ok(Some(values))
+    }
+
+    /// As [`Section::list`], where an empty list would be a mistake.
+    pub fn filled_list<T: PartialEq>(
+        &self,
+        key: &str,
+        limit: usize,
+        read: impl Read<T>,
+    ) -> Result<Option<Vec<T>>, Problem> {
+        match self.list(key, limit, read)? {
+            Some(values) if values.is_empty() => Err(self.problem(key, "is empty (give it a value, or remove it)")),
+            values => Ok(values),
+        }
+    }
+
+    /// Refuses `keys` unless the node is an edge.
+    pub fn only_for_edges(&self, role: Role, keys: &[&str]) -> Result<(), Problem> {
+        let stray = keys.iter().find(|key| role != Role::Edge && self.has(key));
+        stray.map_or(Ok(()), |key| Err(self.problem(key, "is only for a node whose role is \"edge\" (remove it)")))
     }
 
     /// The table under `key`, if it is there.

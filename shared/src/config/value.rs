@@ -94,6 +94,17 @@ pub fn name(value: &DeValue) -> Result<String, String> {
     Ok(name.to_owned())
 }
 
+/// The index of one of `names`, which are those of the entries written `form`.
+pub fn one_of<'a>(value: &DeValue, names: impl Iterator<Item = &'a str>, form: &str) -> Result<usize, String> {
+    // An entry may be named "7".
+    let name = if value.is_integer() { numeral(value)? } else { text(value)?.to_owned() };
+    let names: Vec<_> = names.collect();
+    names.iter().position(|own| *own == name).ok_or_else(|| {
+        let fix = if names.is_empty() { format!("add a {form}") } else { suggest(&name, &names) };
+        format!("{} is not defined ({fix})", quote(&name))
+    })
+}
+
 /// A path, which may be relative to `directory`.
 pub fn path(directory: &Path) -> impl Read<PathBuf> {
     move |value: &DeValue| match text(value)? {

@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
-use super::{Bgp, Config, Edge, Identity, PeerRole, Role};
+use super::{Bgp, Config, Edge, Identity, PathKind, PeerRole, Policy, Role, Site, Vpn};
 use crate::auth::{Auth, Keys};
 use crate::id::{NodeId, Vni};
 
@@ -16,13 +16,17 @@ impl Config {
         self.check_reach(&mut warnings);
         self.check_limits(&mut warnings);
         self.check_bgp(&mut warnings);
+        self.site.iter().for_each(|site| self.check_site(site, &mut warnings));
         warnings.0
     }
 
     fn check_auth(&self, warnings: &mut Warnings) {
         let tenants = self.tenants.iter().filter_map(|t| Some((Thing::Tenant(t.vni), t.auth.as_ref()?)));
         let edges = self.edges.iter().filter_map(|edge| Some((Thing::Edge(edge), edge.auth.as_ref()?)));
-        let gateways = self.gateways.iter().filter_map(|g| Some((Thing::Gateway(g.id), &g.adjacency.as_ref()?.auth)));
+        let gateways =
+            self.gateways.iter().filter_map(|g| Some((Thing::Gateway(g.id), g.adjacency.as_ref()?.auth.as_ref()?)));
+        let own = self.site.iter().flat_map(|site| &site.gateways);
+        let gateways = gateways.chain(own.filter_map(|g| Some((Thing::Gateway(g.id), g.auth.as_ref()?))));
         let all: Vec<(Thing, &Auth)> = tenants.chain(edges).chain(gateways).collect();
 
         let open = all.iter().filter(|(_, auth)| **auth == Auth::None).map(|&(thing, _)| thing);
@@ -105,10 +109,9 @@ impl Config {
         if self.node.role == Role::Reflector {
             return self.check_grants(bgp, warnings);
         }
-        let keyless = self.tenants.iter().filter(|tenant| tenant.route_target.is_some() && tenant.auth.is_none());
-        let cause = "it has no auth, so edges that are learned for it have no key (add auth to the tenant)";
-        warnings.add(self, keyless.map(|tenant| Thing::Tenant(tenant.vni)), cause);
-
+        if self.node.role == Role::Edge {
+            return;
+        }
         let targets = self.tenants.iter().filter_map(|tenant| tenant.route_target);
         let used: HashSet<_> = targets.chain(bgp.backbone_route_target).collect();
         if used.is_empty() {
@@ -119,6 +122,26 @@ impl Config {
         let stray = bgp.peers.iter().filter(|peer| peer.route_targets.iter().flatten().any(|t| !used.contains(t)));
         let cause = "one of its route-targets is neither a tenant's nor the backbone's (check the list)";
         warnings.add(self, stray.map(|peer| Thing::Peer(&peer.identity)), cause);
+    }
+
+    fn check_site(&self, site: &Site, warnings: &mut Warnings) {
+        let mut check = |suspect: &dyn Fn(&Vpn) -> bool, cause| {
+            warnings.add(self, site.vpns.iter().filter(|vpn| suspect(vpn)).map(|vpn| Thing::Vpn(&vpn.name)), cause);
+        };
+        check(
+            &|vpn| self.bgp.is_some() && (vpn.import.is_empty() || vpn.export.is_empty()),
+            "it imports or exports nothing, so no other site exchanges traffic with it (add route-targets)",
+        );
+        check(
+            &|vpn| {
+                self.ports.iter().all(|port| port.vpn != Some(vpn.id))
+                    && site.routes.iter().all(|route| route.key.vpn != vpn.id)
+            },
+            "it has no port and no route (set vpn in a [[port]])",
+        );
+        let stranded = |policy: &&Policy| site.gateways.is_empty() && policy.steering.kinds == [PathKind::Backbone];
+        let cause = "it needs the backbone, so its traffic drops (add a [[gateway]])";
+        warnings.add(self, site.policies.iter().filter(stranded).map(|policy| Thing::Policy(&policy.name)), cause);
     }
 
     fn check_grants(&self, bgp: &Bgp, warnings: &mut Warnings) {
@@ -166,6 +189,8 @@ enum Thing<'a> {
     Edge(&'a Edge),
     Gateway(NodeId),
     Peer(&'a Identity),
+    Vpn(&'a str),
+    Policy(&'a str),
 }
 
 impl Thing<'_> {
@@ -173,7 +198,7 @@ impl Thing<'_> {
         match self {
             Self::Tenant(vni) => Some(vni),
             Self::Edge(edge) => Some(edge.key.tenant),
-            Self::Gateway(_) | Self::Peer(_) => None,
+            _ => None,
         }
     }
 
@@ -185,6 +210,8 @@ impl Thing<'_> {
             Self::Edge(edge) => format!("edge {} of {tenant}", edge.key.id),
             Self::Gateway(id) => format!("gateway {id}"),
             Self::Peer(identity) => format!("peer {identity}"),
+            Self::Vpn(name) => format!("vpn {name}"),
+            Self::Policy(name) => format!("policy {name}"),
         }
     }
 }

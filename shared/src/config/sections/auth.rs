@@ -51,7 +51,7 @@ fn mac_length(value: &DeValue) -> Result<MacLength, String> {
     }
 }
 
-fn secret(auth: &Section, inline: &str, in_file: &str, directory: &Path) -> Result<Option<Secret>, Problem> {
+pub fn secret(auth: &Section, inline: &str, in_file: &str, directory: &Path) -> Result<Option<Secret>, Problem> {
     if !auth.has(in_file) {
         return auth.optional(inline, |value: &DeValue| from_hex(value::text(value)?));
     }

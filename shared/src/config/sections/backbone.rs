@@ -29,7 +29,7 @@ pub fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec
         if !ids.insert(id) {
             return Err(gateway.problem("id", "is taken by an earlier gateway (keep one entry)"));
         }
-        let adjacency = adjacency(gateway, directory)?;
+        let adjacency = adjacency(gateway, config, directory)?;
         if let Some(Adjacency { address, .. }) = adjacency {
             let port = port::owner(&config.ports, address).map(|port| format!("port {}", port.name));
             if let Some(owner) = port.or_else(|| addresses.insert(address, id).map(|id| format!("gateway {id}"))) {
@@ -42,15 +42,19 @@ pub fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec
     })
 }
 
-fn adjacency(gateway: &Section, directory: &Path) -> Result<Option<Adjacency>, Problem> {
+fn adjacency(gateway: &Section, config: &Config, directory: &Path) -> Result<Option<Adjacency>, Problem> {
     let Some(address) = gateway.optional("address", value::wan_address)? else {
         return match ["cost", "auth"].into_iter().find(|key| gateway.has(key)) {
             Some(key) => Err(gateway.problem(key, "applies only to a neighbour (add its address, or remove this key)")),
             None => Ok(None),
         };
     };
-    let missing = || gateway.problem("auth", format!("is missing (add {}, or choose mode \"none\")", AUTH.form));
-    Ok(Some(Adjacency { address, cost: cost(gateway)?, auth: auth(gateway, directory)?.ok_or_else(missing)? }))
+    let auth = auth(gateway, directory)?;
+    if auth.is_none() && config.bgp.as_ref().is_none_or(|bgp| bgp.backbone_route_target.is_none()) {
+        let fix = format!("add {}, choose mode \"none\", or set backbone-route-target to derive keys", AUTH.form);
+        return Err(gateway.problem("auth", format!("is missing ({fix})")));
+    }
+    Ok(Some(Adjacency { address, cost: cost(gateway)?, auth }))
 }
 
 fn cost(section: &Section) -> Result<u32, Problem> {

@@ -9,11 +9,12 @@ use toml::de::DeValue;
 
 use super::grant::{self, MAX_LISTED};
 use super::transport::{self, Roster};
+use super::vpn;
 use crate::config::error::{Problem, quote, suggest};
-use crate::config::model::{Bgp, Config, NlriForm, Peer, Role};
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, duration, number};
-use crate::id::parse_asn;
+use crate::config::{Bgp, Config, NlriForm, Peer, Role, Vpn};
+use crate::id::{VpnId, parse_asn};
 use crate::state::MAX_EDGES;
 
 pub const BGP: Schema = Schema {
@@ -26,6 +27,7 @@ pub const BGP: Schema = Schema {
         "metrics",
         "backbone-route-target",
         "restart-time",
+        "headless-time",
         "hold-time",
         "connect-retry",
         "tls",
@@ -58,6 +60,7 @@ macro_rules! peer_keys {
             "nodes",
             "role",
             "client",
+            "vpn",
         ]
     };
 }
@@ -92,7 +95,7 @@ impl Timers {
     }
 }
 
-pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<Bgp>, Problem> {
+pub fn bgp(root: &Section, config: &Config, vpns: &[Vpn], directory: &Path) -> Result<Option<Bgp>, Problem> {
     let Some(bgp) = root.table("bgp", &BGP)? else { return Ok(None) };
     let asn = bgp.required("asn", "65000", asn)?;
     let router_id = match (bgp.optional("router-id", router_id)?, config.node.id) {
@@ -136,6 +139,7 @@ pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<B
     let peers = bgp.entries("peer", &PEER, usize::MAX, |section| {
         let section = &with_group(section, &groups)?;
         let peer = peer(section, timers, reflector, directory)?;
+        let peer = Peer { vpn: site_router(section, &peer, config, vpns)?, ..peer };
         roster.enrol(section, &peer, tls.as_ref())?;
         if peer.passive && listen.is_none() {
             return Err(
@@ -145,7 +149,26 @@ pub fn bgp(root: &Section, config: &Config, directory: &Path) -> Result<Option<B
         Ok(peer)
     })?;
     let restart_time = bgp.optional("restart-time", duration(Duration::ZERO))?.unwrap_or(Duration::from_secs(60));
-    Ok(Some(Bgp { asn, router_id, cluster_id, listen, metrics, backbone_route_target, restart_time, tls, peers }))
+    let headless_time = match bgp.optional("headless-time", duration(Duration::ZERO))? {
+        Some(_) if reflector => return Err(bgp.problem("headless-time", "is not for a reflector (remove it)")),
+        Some(time) => time,
+        None if config.node.role == Role::Edge || !reflector && backbone_route_target.is_some() => {
+            Duration::from_hours(24)
+        }
+        None => Duration::ZERO,
+    };
+    Ok(Some(Bgp {
+        asn,
+        router_id,
+        cluster_id,
+        listen,
+        metrics,
+        backbone_route_target,
+        restart_time,
+        headless_time,
+        tls,
+        peers,
+    }))
 }
 
 fn groups<'a>(bgp: &Section<'a>) -> Result<BTreeMap<String, Section<'a>>, Problem> {
@@ -200,8 +223,24 @@ fn peer(peer: &Section, timers: Timers, reflector: bool, directory: &Path) -> Re
         graceful_restart: peer.optional("graceful-restart", value::boolean)?.unwrap_or(true),
         prefix_limit: peer.optional("prefix-limit", number(0..=u32::MAX))?.unwrap_or(DEFAULT_PREFIX_LIMIT),
         route_targets,
+        vpn: None,
         grant,
     })
+}
+
+/// The VPN of a peer that is a router of this edge's site.
+fn site_router(section: &Section, peer: &Peer, config: &Config, vpns: &[Vpn]) -> Result<Option<VpnId>, Problem> {
+    section.only_for_edges(config.node.role, &["vpn"])?;
+    let Some(vpn) = section.optional("vpn", vpn::named(vpns))? else { return Ok(None) };
+    let ports = config.ports.iter().filter(|port| port.vpn == Some(vpn) && port.twin.is_some());
+    if !ports.flat_map(|port| &port.addresses).any(|net| peer.address.is_some_and(|address| net.contains(&address))) {
+        let cause = "is in the subnet of no port of that VPN that has a twin (use the router's address on the LAN)";
+        return Err(section.problem("address", cause));
+    }
+    if peer.route_targets.is_some() {
+        return Err(section.problem("route-targets", "is not for a site's router, whose routes have none (remove it)"));
+    }
+    Ok(Some(vpn))
 }
 
 /// Whether the two cannot both be bound.

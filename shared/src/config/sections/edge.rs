@@ -22,7 +22,7 @@ pub const EDGE: Schema = Schema {
     named_by: Some("id"),
 };
 
-const DELIVERIES: &[(&str, Delivery)] =
+pub const DELIVERIES: &[(&str, Delivery)] =
     &[("esp", Delivery::Esp), ("esp-udp", Delivery::EspUdp), ("geneve", Delivery::Geneve)];
 
 pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Edge>, Problem> {
@@ -74,7 +74,7 @@ fn undefined_tenant(name: &str, tenants: &[Tenant]) -> String {
     }
 }
 
-fn locator(edge: &Section) -> Result<Option<Locator>, Problem> {
+pub fn locator(edge: &Section) -> Result<Option<Locator>, Problem> {
     let Some(address) = edge.optional("address", value::wan_address)? else {
         return match ["port", "deliver"].into_iter().find(|key| edge.has(key)) {
             Some(key) => {
@@ -84,12 +84,8 @@ fn locator(edge: &Section) -> Result<Option<Locator>, Problem> {
         };
     };
     let deliver = edge.optional("deliver", choice(DELIVERIES))?.unwrap_or(Delivery::Esp);
-    let (lowest, default) = match deliver {
-        Delivery::Geneve => (1, 6081),
-        Delivery::EspUdp => (1, 4500),
-        Delivery::Esp => (0, 0),
-    };
-    let port = edge.optional("port", number(lowest..=u16::MAX))?.unwrap_or(default);
+    let lowest = u16::from(deliver != Delivery::Esp);
+    let port = edge.optional("port", number(lowest..=u16::MAX))?.unwrap_or(deliver.port());
     Ok(Some(Locator { address, port, deliver }))
 }
 

@@ -6,11 +6,17 @@ mod backbone;
 mod bgp;
 mod edge;
 mod grant;
+mod ipsec;
 mod node;
+mod policy;
 mod port;
+mod probes;
 mod route;
+mod site;
 mod tenant;
 mod transport;
+mod vpn;
+mod wan;
 
 use std::path::Path;
 
@@ -22,12 +28,28 @@ use super::section::{Schema, Section};
 
 const ROOT: Schema = Schema {
     form: "the top level",
-    keys: &["node", "forwarder", "port", "route", "neighbor", "tenant", "edge", "gateway", "link", "bgp"],
+    keys: &[
+        "node",
+        "forwarder",
+        "port",
+        "route",
+        "neighbor",
+        "tenant",
+        "edge",
+        "gateway",
+        "link",
+        "bgp",
+        "ipsec",
+        "probes",
+        "vpn",
+        "sa",
+        "policy",
+    ],
     named_by: None,
 };
 
 /// Where to look for the home of a key that is out of place.
-pub const SCHEMAS: [&Schema; 15] = [
+pub const SCHEMAS: &[&Schema] = &[
     &node::NODE,
     &node::FORWARDER,
     &auth::AUTH,
@@ -43,35 +65,63 @@ pub const SCHEMAS: [&Schema; 15] = [
     &bgp::PEER,
     &bgp::GROUP,
     &transport::TLS,
+    &ipsec::IPSEC,
+    &ipsec::SA,
+    &ipsec::SA_KEY,
+    &probes::PROBES,
+    &vpn::VPN,
+    &policy::POLICY,
+    &policy::CLASS,
+    &wan::UNDERLAY,
+    &wan::LOCATION,
+    &site::GATEWAY,
+    &site::EDGE,
 ];
 
 /// Reads a whole file, whose paths are relative to `directory`.
 pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     let root = Section::root(root, &ROOT)?;
-    let node = node::node(&root, directory)?;
-    if node.role == Role::Reflector
+    let node_section = node::section(&root)?;
+    let node = node::node(&node_section, directory)?;
+    let role = node.role;
+    if role == Role::Reflector
         && let Some(key) = ROOT.keys.iter().find(|key| !["node", "bgp"].contains(key) && root.has(key))
     {
         return Err(root.problem(key, "is not for a reflector, which has only [node] and [bgp] (remove it)"));
     }
+    root.only_for_edges(role, &["vpn", "sa", "policy"])?;
+    if role == Role::Edge
+        && let Some(key) = ["tenant", "link"].into_iter().find(|key| root.has(key))
+    {
+        return Err(root.problem(key, "is not for an edge, whose tenant is vni and route-target in [node] (remove it)"));
+    }
+    let vpns = if role == Role::Edge { vpn::vpns(&root, site::color(&node_section)?)? } else { Vec::new() };
     let mut config = Config {
         node,
-        forwarder: node::forwarder(&root)?,
-        ports: port::ports(&root)?,
+        forwarder: node::forwarder(&root, role)?,
+        ports: port::ports(&root, role, &vpns)?,
         tenants: tenant::tenants(&root, directory)?,
+        ipsec: ipsec::ipsec(&root, role, vpns.len())?,
+        probes: probes::probes(&root, role)?,
         routes: Vec::new(),
         neighbors: Vec::new(),
         gateways: Vec::new(),
         links: Vec::new(),
         bgp: None,
         edges: Vec::new(),
+        site: None,
     };
-    config.routes = route::routes(&root, &config.ports)?;
+    let vpn_routes;
+    (config.routes, vpn_routes) = route::routes(&root, &config, &vpns)?;
     config.neighbors = route::neighbors(&root, &config.ports)?;
-    config.gateways = backbone::gateways(&root, &config, directory)?;
-    config.links = backbone::links(&root, &config)?;
-    config.bgp = bgp::bgp(&root, &config, directory)?;
-    config.edges = edge::edges(&root, &config, directory)?;
+    config.bgp = bgp::bgp(&root, &config, &vpns, directory)?;
+    if role == Role::Edge {
+        config.site = Some(site::site([&root, &node_section], &config, vpns, vpn_routes, directory)?);
+    } else {
+        config.gateways = backbone::gateways(&root, &config, directory)?;
+        config.links = backbone::links(&root, &config)?;
+        config.edges = edge::edges(&root, &config, directory)?;
+    }
     Ok(config)
 }
 
@@ -79,20 +129,21 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
 mod tests {
     use super::*;
 
-    const MANUAL: &str = include_str!("../../../../docs/config.md");
+    const MANUAL: &str =
+        concat!(include_str!("../../../../docs/config.md"), include_str!("../../../../docs/edge-config.md"));
 
     #[test]
     fn the_manual_has_a_row_for_every_key() {
         let first_cells: String = MANUAL.lines().filter_map(|line| line.strip_prefix('|')?.split('|').next()).collect();
         for key in SCHEMAS.iter().flat_map(|schema| schema.keys).filter(|&&key| key != "peer" && key != "tls") {
-            assert!(first_cells.contains(&format!("`{key}`")), "docs/config.md lacks {key}");
+            assert!(first_cells.contains(&format!("`{key}`")), "the docs lack {key}");
         }
     }
 
     #[test]
-    fn the_manuals_example_loads_without_warnings() {
-        let example = MANUAL.split("```").find_map(|block| block.strip_prefix("toml")).unwrap();
-        let config = Config::parse(example.as_bytes(), Path::new("docs/config.md")).unwrap();
-        assert_eq!(config.warnings(), [""; 0]);
+    fn the_manuals_examples_load_without_warnings() {
+        let examples = MANUAL.split("```").filter_map(|block| block.strip_prefix("toml\n[node]"));
+        let configs = examples.map(|rest| Config::parse(format!("[node]{rest}").as_bytes(), Path::new("docs/x.md")));
+        assert_eq!(configs.map(|config| config.unwrap().warnings()).collect::<Vec<_>>(), [[""; 0]; 2]);
     }
 }

@@ -4,13 +4,17 @@ use std::path::Path;
 
 use toml::de::DeValue;
 
-use crate::config::DEFAULT_RUN_DIR;
 use crate::config::error::Problem;
 use crate::config::model::{Forwarder, Idle, Node, Role};
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, number};
+use crate::config::{DEFAULT_RUN_DIR, DEFAULT_STATE_DIR};
 
-pub const NODE: Schema = Schema { form: "[node]", keys: &["role", "id", "region", "run-dir"], named_by: None };
+pub const NODE: Schema = Schema {
+    form: "[node]",
+    keys: &["role", "id", "region", "run-dir", "state-dir", "vni", "route-target", "color"],
+    named_by: None,
+};
 
 pub const FORWARDER: Schema = Schema {
     form: "[forwarder]",
@@ -30,25 +34,29 @@ const MAX_WORKERS: usize = 64;
 /// The last CPU that an affinity mask can name.
 const MAX_CPU: usize = 1023;
 
-pub fn node(root: &Section, directory: &Path) -> Result<Node, Problem> {
-    let node = root.table("node", &NODE)?;
-    let node = node.ok_or_else(|| root.problem("node", "is missing (add a [node] section with role and id)"))?;
+const ROLES: &[(&str, Role)] = &[("gateway", Role::Gateway), ("edge", Role::Edge), ("reflector", Role::Reflector)];
+
+pub fn section<'a>(root: &Section<'a>) -> Result<Section<'a>, Problem> {
+    root.table("node", &NODE)?.ok_or_else(|| root.problem("node", "is missing (add a [node] section with role and id)"))
+}
+
+pub fn node(node: &Section, directory: &Path) -> Result<Node, Problem> {
+    let role = node.required("role", "\"gateway\"", choice(ROLES))?;
+    node.only_for_edges(role, &["vni", "route-target", "color"])?;
+    if role == Role::Edge && node.has("region") {
+        return Err(node.problem("region", "is only for a gateway (remove it)"));
+    }
+    let place = |key, default: &str| Ok(node.optional(key, value::path(directory))?.unwrap_or_else(|| default.into()));
     Ok(Node {
-        role: node.required("role", "\"gateway\"", role)?,
+        role,
         id: node.required("id", "\"10.255.0.1\"", value::node_id)?,
         region: node.optional("region", number(0..=u32::MAX))?,
-        run_dir: node.optional("run-dir", value::path(directory))?.unwrap_or_else(|| DEFAULT_RUN_DIR.into()),
+        run_dir: place("run-dir", DEFAULT_RUN_DIR)?,
+        state_dir: place("state-dir", DEFAULT_STATE_DIR)?,
     })
 }
 
-fn role(value: &DeValue) -> Result<Role, String> {
-    match value::text(value)?.to_ascii_lowercase().as_str() {
-        "edge" => Err("\"edge\" is not supported by this version (use \"gateway\" or \"reflector\")".into()),
-        _ => choice(&[("gateway", Role::Gateway), ("reflector", Role::Reflector)])(value),
-    }
-}
-
-pub fn forwarder(root: &Section) -> Result<Forwarder, Problem> {
+pub fn forwarder(root: &Section, role: Role) -> Result<Forwarder, Problem> {
     let defaults = Forwarder::default();
     let Some(section) = root.table("forwarder", &FORWARDER)? else { return Ok(defaults) };
     if section.optional("workers", |value: &DeValue| Ok(value.is_array()))? == Some(false) {
@@ -60,10 +68,12 @@ pub fn forwarder(root: &Section) -> Result<Forwarder, Problem> {
         return Err(section.problem("workers", "is empty (list a CPU, or remove the key)"));
     }
     let count = |key, range, default| Ok(section.optional(key, number(range))?.unwrap_or(default));
+    // ESP always has its replay check, and RFC 4303 §3.4.3 wants a window of 32 at least.
+    let least_window = if role == Role::Edge { 32 } else { 0 };
     Ok(Forwarder {
         workers: workers.unwrap_or_default(),
         idle: section.optional("idle", choice(&[("sleep", Idle::Sleep), ("spin", Idle::Spin)]))?.unwrap_or_default(),
-        replay_window: count("replay-window", 0..=65_536, defaults.replay_window)?,
+        replay_window: count("replay-window", least_window..=65_536, defaults.replay_window)?,
         replay_windows_per_edge: count("replay-windows-per-edge", 1..=u32::MAX, defaults.replay_windows_per_edge)?,
         replay_windows_per_gateway: count(
             "replay-windows-per-gateway",

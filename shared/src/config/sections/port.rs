@@ -5,24 +5,45 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use toml::de::DeValue;
 
+use super::{vpn, wan};
 use crate::config::error::{Problem, quote};
-use crate::config::model::{Device, Port};
 use crate::config::section::{Schema, Section};
-use crate::config::value::{self, number};
+use crate::config::value::{self, Read, number};
+use crate::config::{Device, Port, Role, Vpn};
 use crate::state::MAX_LOCATORS;
 
 pub const PORT: Schema = Schema {
     form: "[[port]]",
-    keys: &["name", "device", "vlan", "mac", "mtu", "addresses", "twin"],
+    keys: &[
+        "name",
+        "device",
+        "vlan",
+        "mac",
+        "mtu",
+        "addresses",
+        "twin",
+        "vpn",
+        "color",
+        "routing-domain",
+        "transport-network",
+        "accept",
+        "stun",
+        "public-address",
+        "underlay",
+        "location",
+        "weight",
+    ],
     named_by: Some("name"),
 };
 
+/// An edge has a LAN port for each VLAN of its site.
+const MAX_EDGE_PORTS: usize = 256;
 const INTERFACE_RULE: &str = "at most 15 letters, digits, dots, hyphens and underscores";
 
-pub fn ports(root: &Section) -> Result<Vec<Port>, Problem> {
+pub fn ports(root: &Section, role: Role, vpns: &[Vpn]) -> Result<Vec<Port>, Problem> {
     let mut ports = Vec::new();
-    root.entries("port", &PORT, MAX_LOCATORS, |section| {
-        let port = port(section)?;
+    root.entries("port", &PORT, if role == Role::Edge { MAX_EDGE_PORTS } else { MAX_LOCATORS }, |section| {
+        let port = port(section, role, vpns)?;
         check_against(section, &port, &ports)?;
         ports.push(port);
         Ok(())
@@ -30,16 +51,35 @@ pub fn ports(root: &Section) -> Result<Vec<Port>, Problem> {
     Ok(ports)
 }
 
-/// The port that has `address`.
-pub fn owner(ports: &[Port], address: IpAddr) -> Option<&Port> {
-    ports.iter().find(|port| port.addresses.iter().any(|network| network.addr() == address))
+/// The first of `ports` that has `address`.
+pub fn owner<'a>(ports: impl IntoIterator<Item = &'a Port>, address: IpAddr) -> Option<&'a Port> {
+    ports.into_iter().find(|port| port.addresses.iter().any(|network| network.addr() == address))
 }
 
-fn port(section: &Section) -> Result<Port, Problem> {
+/// Reads a port's name, and gives its index.
+pub fn named(ports: &[Port]) -> impl Read<usize> {
+    move |value: &DeValue| value::one_of(value, ports.iter().map(|port| &*port.name), PORT.form)
+}
+
+/// The same for a port that must be a WAN port.
+pub fn wan_named(ports: &[Port]) -> impl Read<usize> {
+    move |value: &DeValue| match named(ports)(value)? {
+        index if ports[index].vpn.is_some() => Err(format!("{} is a LAN port (name a WAN port)", ports[index].name)),
+        index => Ok(index),
+    }
+}
+
+fn port(section: &Section, role: Role, vpns: &[Vpn]) -> Result<Port, Problem> {
     let name = section.required("name", "\"wan\"", value::name)?;
     let device = section.required("device", "\"eth1\", or a PCI address", device)?;
+    section.only_for_edges(role, &["vpn"])?;
+    section.only_for_edges(role, &wan::KEYS)?;
+    let (vpn, twin) = (section.optional("vpn", vpn::named(vpns))?, twin(section, &name, &device)?);
+    if let Some(key) = wan::KEYS.into_iter().find(|key| vpn.is_some() && section.has(key)) {
+        return Err(section.problem(key, "is for a WAN port, and vpn makes this a LAN port (remove one of the two)"));
+    }
     let addresses = section.list("addresses", MAX_LOCATORS, address)?.unwrap_or_default();
-    if addresses.is_empty() {
+    if addresses.is_empty() && (role != Role::Edge || vpn.is_some() || twin.is_none()) {
         return Err(section.problem("addresses", "needs an address (write it like addresses = [\"192.0.2.1/24\"])"));
     }
     let mtu = section.optional("mtu", number(576..=9600))?.unwrap_or(1500);
@@ -47,7 +87,9 @@ fn port(section: &Section) -> Result<Port, Problem> {
         return Err(section.problem("mtu", format!("{mtu} is too small for IPv6 (use 1280 to 9600)")));
     }
     Ok(Port {
-        twin: twin(section, &name, &device)?,
+        twin,
+        vpn,
+        wan: wan::wan(section)?,
         vlan: section.optional("vlan", number(1..=4094))?,
         mac: section.optional("mac", value::mac)?,
         name,
@@ -146,16 +188,21 @@ fn check_against(section: &Section, port: &Port, earlier: &[Port]) -> Result<(),
         return Err(section.problem(key, cause));
     }
 
+    // Each VPN has addresses of its own, as the underlay has.
+    let earlier = || earlier.iter().filter(|other| other.vpn == port.vpn);
+    if port.vpn.is_none() && earlier().count() == MAX_LOCATORS {
+        return Err(section.problem("name", format!("is one WAN port too many (keep it to {MAX_LOCATORS})")));
+    }
     for (index, address) in port.addresses.iter().map(IpNet::addr).enumerate() {
         let repeated = port.addresses[..index].iter().any(|network| network.addr() == address).then_some(port);
-        if let Some(owner) = repeated.or_else(|| owner(earlier, address)) {
+        if let Some(owner) = repeated.or_else(|| owner(earlier(), address)) {
             return Err(
                 section.problem("addresses", format!("{address} is already on port {} (remove it)", owner.name))
             );
         }
     }
-    let total: usize = earlier.iter().chain([port]).map(|port| port.addresses.len()).sum();
-    if total > MAX_LOCATORS {
+    let total: usize = earlier().chain([port]).map(|port| port.addresses.len()).sum();
+    if port.vpn.is_none() && total > MAX_LOCATORS {
         return Err(section.problem("addresses", format!("bring this node's to {total} (keep it to {MAX_LOCATORS})")));
     }
     Ok(())

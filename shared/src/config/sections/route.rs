@@ -1,4 +1,4 @@
-//! `[[route]]` and `[[neighbor]]`: the underlay, where Linux does not supply it.
+//! `[[route]]` and `[[neighbor]]`: the underlay where Linux does not supply it, and the fixed routes of an edge's VPNs.
 
 use std::collections::HashSet;
 use std::net::IpAddr;
@@ -6,29 +6,49 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use toml::de::DeValue;
 
-use super::port;
-use crate::config::error::{Problem, quote, suggest};
-use crate::config::model::{Neighbor, Port, Route};
+use super::{port, vpn};
+use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
-use crate::config::value;
+use crate::config::{Config, Destination, Neighbor, Port, Route, Vpn, VpnRoute, value};
+use crate::state::RouteKey;
 
-pub const ROUTE: Schema = Schema { form: "[[route]]", keys: &["prefix", "via", "port"], named_by: Some("prefix") };
+pub const ROUTE: Schema =
+    Schema { form: "[[route]]", keys: &["prefix", "via", "port", "vpn", "edge", "discard"], named_by: Some("prefix") };
 pub const NEIGHBOR: Schema =
     Schema { form: "[[neighbor]]", keys: &["address", "mac", "port"], named_by: Some("address") };
 
-pub fn routes(root: &Section, ports: &[Port]) -> Result<Vec<Route>, Problem> {
-    let mut prefixes = HashSet::new();
+/// Those of the underlay, and those of VPNs.
+pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Route>, Vec<VpnRoute>), Problem> {
+    let (mut prefixes, mut underlay, mut overlay) = (HashSet::new(), Vec::new(), Vec::new());
     root.entries("route", &ROUTE, usize::MAX, |route| {
+        route.only_for_edges(config.node.role, &["vpn", "edge", "discard"])?;
         let prefix = route.required("prefix", "\"0.0.0.0/0\"", prefix)?;
-        if !prefixes.insert(prefix) {
+        let vpn = route.optional("vpn", vpn::named(vpns))?;
+        if !prefixes.insert((vpn, prefix)) {
             return Err(route.problem("prefix", "already has a route (keep one)"));
         }
-        let via = route.required("via", "\"192.0.2.254\"", value::host_address)?;
-        if via.is_ipv4() != prefix.addr().is_ipv4() {
-            return Err(route.problem("via", format!("{via} is not of the prefix's IP version (use one that is)")));
-        }
-        Ok(Route { prefix, via, port: port_towards(route, "via", via, ports)? })
-    })
+        let router = || {
+            let via = route.required("via", "\"192.0.2.254\"", value::host_address)?;
+            if via.is_ipv4() != prefix.addr().is_ipv4() {
+                return Err(route.problem("via", format!("{via} is not of the prefix's IP version (use one that is)")));
+            }
+            Ok((port_towards(route, "via", via, &config.ports, |port| port.vpn == vpn)?, via))
+        };
+        let (edge, discard) = (route.optional("edge", value::node_id)?, route.optional("discard", value::boolean)?);
+        let (key, to) = match (vpn, edge, discard == Some(true)) {
+            (None, None, false) => return router().map(|(port, via)| underlay.push(Route { prefix, via, port })),
+            (None, ..) => return Err(route.problem("vpn", "is missing, and edge and discard need it (name a VPN)")),
+            (Some(vpn), None, false) => (vpn, router().map(|(port, via)| Destination::Router(port, via))?),
+            (Some(vpn), Some(edge), false) if !route.has("via") && edge != config.node.id => {
+                (vpn, Destination::Edge(edge))
+            }
+            (Some(vpn), None, true) if !route.has("via") => (vpn, Destination::Discard),
+            _ => return Err(route.problem("prefix", "needs just one of via, another edge and discard (keep one)")),
+        };
+        overlay.push(VpnRoute { key: RouteKey { vpn: key, prefix }, to });
+        Ok(())
+    })?;
+    Ok((underlay, overlay))
 }
 
 pub fn neighbors(root: &Section, ports: &[Port]) -> Result<Vec<Neighbor>, Problem> {
@@ -36,7 +56,7 @@ pub fn neighbors(root: &Section, ports: &[Port]) -> Result<Vec<Neighbor>, Proble
     root.entries("neighbor", &NEIGHBOR, usize::MAX, |neighbor| {
         let address = neighbor.required("address", "\"192.0.2.254\"", value::host_address)?;
         let mac = neighbor.required("mac", "\"02:00:00:00:00:fe\"", value::mac)?;
-        let port = port_towards(neighbor, "address", address, ports)?;
+        let port = port_towards(neighbor, "address", address, ports, |_| true)?;
         if !seen.insert((port, address)) {
             return Err(neighbor.problem("address", "already has an entry (keep one)"));
         }
@@ -44,7 +64,7 @@ pub fn neighbors(root: &Section, ports: &[Port]) -> Result<Vec<Neighbor>, Proble
     })
 }
 
-fn prefix(value: &DeValue) -> Result<IpNet, String> {
+pub fn prefix(value: &DeValue) -> Result<IpNet, String> {
     let prefix = value::network(value)?;
     if prefix != prefix.trunc() {
         return Err(format!("{prefix} has host bits set (did you mean \"{}\"?)", prefix.trunc()));
@@ -52,33 +72,41 @@ fn prefix(value: &DeValue) -> Result<IpNet, String> {
     Ok(prefix)
 }
 
-/// The port on whose link `address`, the value of `key`, lies.
-fn port_towards(section: &Section, key: &str, address: IpAddr, ports: &[Port]) -> Result<usize, Problem> {
-    if address.is_loopback() || port::owner(ports, address).is_some() {
+/// The `eligible` port on whose link `address`, the value of `key`, lies.
+fn port_towards(
+    section: &Section,
+    key: &str,
+    address: IpAddr,
+    ports: &[Port],
+    eligible: impl Fn(&Port) -> bool,
+) -> Result<usize, Problem> {
+    let named = section.optional("port", port::named(ports))?;
+    let beside = |port: &&Port| eligible(port) && named.is_none_or(|index| ports[index].vpn == port.vpn);
+    if address.is_loopback() || port::owner(ports.iter().filter(beside), address).is_some() {
         return Err(section.problem(key, format!("{address} is this node's own (use the neighbour's address)")));
     }
-    if let Some(index) = section.optional("port", |value: &DeValue| named(value, ports))? {
-        if !ports[index].addresses.iter().any(|network| network.addr().is_ipv4() == address.is_ipv4()) {
+    if let Some(index) = named {
+        let addresses = &ports[index].addresses;
+        if !eligible(&ports[index]) {
+            return Err(section.problem("port", "is not on this route's side (give the route the port's vpn, or none)"));
+        }
+        if !addresses.is_empty() && addresses.iter().all(|network| network.addr().is_ipv4() != address.is_ipv4()) {
             return Err(section.problem("port", format!("has no address of the IP version of {address} (give it one)")));
         }
         return Ok(index);
     }
 
-    let fit = |port: &Port| port.addresses.iter().filter(|net| net.contains(&address)).map(IpNet::prefix_len).max();
+    let fit = |port: &Port| {
+        port.addresses.iter().filter(|net| eligible(port) && net.contains(&address)).map(IpNet::prefix_len).max()
+    };
     let longest = ports.iter().filter_map(fit).max();
     let mut best = (0..ports.len()).filter(|&index| longest.is_some() && fit(&ports[index]) == longest);
     match (best.next(), best.next()) {
         (Some(index), None) => Ok(index),
+        (None, _) if ports.iter().flat_map(|port| &port.addresses).any(|net| net.contains(&address)) => {
+            Err(section.problem(key, format!("{address} is on another side (give the route its port's vpn, or none)")))
+        }
         (None, _) => Err(section.problem(key, format!("{address} is in no port's subnet (check it, or set port)"))),
         _ => Err(section.problem(key, format!("{address} is in the subnets of several ports (set port to one)"))),
     }
-}
-
-fn named(value: &DeValue, ports: &[Port]) -> Result<usize, String> {
-    let name = value::text(value)?;
-    ports.iter().position(|port| port.name == name).ok_or_else(|| {
-        let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
-        let fix = if names.is_empty() { "add a [[port]]".to_owned() } else { suggest(name, &names) };
-        format!("{} is not defined ({fix})", quote(name))
-    })
 }

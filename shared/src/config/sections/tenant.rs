@@ -56,7 +56,7 @@ pub fn tenants(root: &Section, directory: &Path) -> Result<Vec<Tenant>, Problem>
     })
 }
 
-fn vni(value: &DeValue) -> Result<Vni, String> {
+pub fn vni(value: &DeValue) -> Result<Vni, String> {
     Vni::try_from(number(0..=0xff_ffff)(value)?).map_err(|error| error.to_string())
 }
 

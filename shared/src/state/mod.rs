@@ -2,12 +2,23 @@
 //!
 //! They cross the ring, so a change to any of them needs a new ring version.
 
+mod local;
+mod overlay;
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::local::{Local, LocalPort};
+pub use self::overlay::*;
 use crate::id::{NodeId, Vni};
+use crate::ipsec::Offer;
+
+/// The UDP port of GENEVE (RFC 8926 §3.3).
+pub const GENEVE_PORT: u16 = 6081;
+/// The UDP port of ESP in UDP (RFC 3948).
+pub const ESP_UDP_PORT: u16 = 4500;
 
 /// The most locators that one edge may have, and addresses that one gateway may have.
 pub const MAX_LOCATORS: usize = 16;
@@ -37,6 +48,26 @@ pub enum Delivery {
     EspUdp,
     /// Bare ESP, IP protocol 50.
     Esp,
+}
+
+impl Delivery {
+    /// What an edge receives on this local port.
+    pub const fn to_port(port: u16) -> Self {
+        match port {
+            GENEVE_PORT => Self::Geneve,
+            0 => Self::Esp,
+            _ => Self::EspUdp,
+        }
+    }
+
+    /// The local port on which it is usually received.
+    pub const fn port(self) -> u16 {
+        match self {
+            Self::Geneve => GENEVE_PORT,
+            Self::EspUdp => ESP_UDP_PORT,
+            Self::Esp => 0,
+        }
+    }
 }
 
 impl fmt::Display for Delivery {
@@ -85,6 +116,10 @@ pub struct Edge {
     pub locators: Vec<Locator>,
     /// The gateways that it is attached to, the most preferred first. None means whichever gateway holds this.
     pub gateways: Vec<NodeId>,
+    /// Whether it says that it is behind a NAT whose mappings may change.
+    pub behind_nat: bool,
+    /// What its HMAC keys are derived from, unless the config has some. It lists no transforms.
+    pub offer: Option<Box<Offer>>,
 }
 
 /// A gateway of the backbone.
@@ -98,6 +133,10 @@ pub struct Gateway {
     pub addresses: Vec<IpAddr>,
     /// The links that leave it.
     pub links: Vec<Link>,
+    /// Whether it asks that traffic avoid it.
+    pub draining: bool,
+    /// What its HMAC keys are derived from, unless the config has some.
+    pub offer: Option<Box<Offer>>,
 }
 
 /// One direction of a backbone link.
@@ -112,8 +151,12 @@ pub struct Link {
 /// What a [`Change`] is about. A later change replaces an earlier one with the same key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {
-    /// An edge.
+    /// An edge, as a gateway knows it.
     Edge(EdgeKey),
+    /// Another edge, as an edge knows it.
+    Peer(NodeId),
+    /// A client route.
+    Route(RouteKey),
     /// A gateway.
     Gateway(NodeId),
 }
@@ -122,6 +165,8 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Edge(EdgeKey { tenant, id }) => write!(f, "edge {id} in VNI {tenant}"),
+            Self::Peer(id) => write!(f, "edge {id}"),
+            Self::Route(route) => route.fmt(f),
             Self::Gateway(id) => write!(f, "gateway {id}"),
         }
     }
@@ -134,7 +179,11 @@ pub enum Change {
     Edge(Edge),
     /// Adds or replaces a gateway.
     Gateway(Gateway),
-    /// Forgets an edge or a gateway.
+    /// Adds or replaces another edge.
+    Peer(Box<Peer>),
+    /// Adds or replaces a client route. It may come before the edges that it leads to.
+    Route(Route),
+    /// Forgets any of those.
     Remove(Key),
     /// Everything that the agent knew when this ring was opened has now been sent.
     CaughtUp,
@@ -156,6 +205,8 @@ pub enum Event {
         /// Why, in the operator's words.
         reason: String,
     },
+    /// What the agent is to advertise from now on.
+    Local(Box<Local>),
 }
 
 /// Why a [`Batch`] may not be applied.
@@ -181,6 +232,8 @@ impl Change {
         let (key, problem) = match self {
             Self::Edge(edge) => (Key::Edge(edge.key), edge.problem()),
             Self::Gateway(gateway) => (Key::Gateway(gateway.id), gateway.problem()),
+            Self::Peer(peer) => (Key::Peer(peer.id), peer.problem()),
+            Self::Route(route) => (Key::Route(route.key), route.problem()),
             Self::Remove(_) | Self::CaughtUp | Self::Sweep => return Ok(()),
         };
         problem.map_or(Ok(()), |problem| Err(Invalid { key, problem }))
@@ -188,6 +241,11 @@ impl Change {
 }
 
 impl Edge {
+    /// One that is attached to whichever gateway holds this, and has neither a NAT nor keys to derive.
+    pub fn new(key: EdgeKey, locators: Vec<Locator>) -> Self {
+        Self { key, locators, gateways: Vec::new(), behind_nat: false, offer: None }
+    }
+
     fn problem(&self) -> Option<&'static str> {
         if self.locators.len() > MAX_LOCATORS || self.gateways.len() > MAX_EDGE_GATEWAYS {
             Some("too many addresses or gateways")
@@ -196,19 +254,24 @@ impl Edge {
         } else if self.locators.iter().any(|locator| locator.port == 0 && locator.deliver != Delivery::Esp) {
             Some("delivery in UDP needs a port")
         } else {
-            None
+            self.offer.as_ref()?.problem()
         }
     }
 }
 
 impl Gateway {
+    /// One of which nothing else is known.
+    pub fn new(id: NodeId) -> Self {
+        Self { id, region: None, addresses: Vec::new(), links: Vec::new(), draining: false, offer: None }
+    }
+
     fn problem(&self) -> Option<&'static str> {
         if self.addresses.len() > MAX_LOCATORS || self.links.len() > MAX_GATEWAYS {
             Some("too many addresses or links")
         } else if self.links.iter().any(|link| link.cost == 0) {
             Some("a link costs nothing")
         } else {
-            None
+            self.offer.as_ref()?.problem()
         }
     }
 }
