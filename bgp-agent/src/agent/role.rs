@@ -23,6 +23,7 @@ impl Role {
     pub async fn start(setup: &Setup) -> Result<Self> {
         Ok(match setup.config.node.role {
             config::Role::Gateway => Self::Gateway(Box::new(Gateway::start(setup).await?)),
+            config::Role::Edge => anyhow::bail!("this agent cannot run an edge"),
             config::Role::Reflector => Self::Reflector(Box::new(Reflector::new(&setup.bgp, Instant::now()))),
         })
     }

@@ -6,8 +6,9 @@
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
+use stitch_shared::ipsec::Offer;
 use stitch_shared::ring::MAX_MESSAGE;
-use stitch_shared::state::{Batch, Change, Key};
+use stitch_shared::state::{Batch, Change, Key, PeerPort, Security, Via};
 
 use crate::resolve::Delta;
 
@@ -85,15 +86,27 @@ impl Backlog {
 }
 
 const LIST_OVERHEAD: usize = 8;
+/// An address, and a number beside it.
+const ITEM: usize = 22;
 
 /// No less than the octets that a change takes on the ring.
 fn size_bound(change: &Change) -> usize {
-    let items = match change {
-        Change::Edge(edge) => edge.locators.len() + edge.gateways.len(),
-        Change::Gateway(gateway) => gateway.addresses.len() + gateway.links.len(),
-        Change::Remove(_) | Change::CaughtUp | Change::Sweep => 0,
+    let offer = |offer: Option<&Offer>| {
+        let keys = |offer: &Offer| offer.public_keys.iter().map(|(_, key)| 4 + key.len()).sum::<usize>();
+        offer.map_or(0, |offer| 32 + offer.nonce.len() + keys(offer) + 8 * offer.transforms.len())
     };
-    32 + 22 * items
+    let security = |security: &Security| 4 + offer(security.offer.as_ref()) + 6 * security.sas.len();
+    let port = |port: &PeerPort| 8 + 2 * ITEM * port.sockets.len() + security(&port.security);
+    let hop = |hop: &Via| ITEM + if let Via::Edge { ports, .. } = hop { 2 + 5 * ports.len() } else { 0 };
+    32 + match change {
+        Change::Edge(edge) => ITEM * (edge.locators.len() + edge.gateways.len()) + offer(edge.offer.as_deref()),
+        Change::Gateway(it) => ITEM * (it.addresses.len() + it.links.len()) + offer(it.offer.as_deref()),
+        Change::Peer(it) => {
+            ITEM * it.gateways.len() + security(&it.security) + it.ports.iter().map(port).sum::<usize>()
+        }
+        Change::Route(route) => route.hops.iter().map(hop).sum(),
+        Change::Remove(_) | Change::CaughtUp | Change::Sweep => 0,
+    }
 }
 
 #[cfg(test)]
@@ -114,7 +127,7 @@ mod tests {
     fn edge(n: u32, locators: usize, is_new: bool) -> Delta {
         let key = EdgeKey { tenant: Vni::from_octets([0xff; 3]), id: id(n) };
         let locators = vec![Locator { address: id(n), port: u16::MAX, deliver: Delivery::Esp }; locators];
-        Delta { key: Key::Edge(key), change: Change::Edge(Edge { key, locators, gateways: Vec::new() }), is_new }
+        Delta { key: Key::Edge(key), change: Change::Edge(Edge::new(key, locators)), is_new }
     }
 
     fn removal(n: u32) -> Delta {
@@ -164,7 +177,7 @@ mod tests {
         backlog.push((10_000..11_000).map(|n| edge(n, 16, true)));
         backlog.push((0..30).map(|n| {
             let links = vec![Link { to: id(n), cost: u32::MAX }; 1024];
-            let change = Change::Gateway(Gateway { id: id(n), region: Some(u32::MAX), addresses: Vec::new(), links });
+            let change = Change::Gateway(Gateway { region: Some(u32::MAX), links, ..Gateway::new(id(n)) });
             Delta { key: Key::Gateway(id(n)), change, is_new: true }
         }));
         while let Some(batch) = backlog.pop() {

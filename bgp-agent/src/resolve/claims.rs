@@ -37,7 +37,8 @@ impl Hold {
     pub fn new(holder: Key, address: IpAddr, port: u16, tenure: Tenure) -> Self {
         match holder {
             Key::Edge(EdgeKey { tenant, id }) => Self { address, tenant: Some(tenant), port, id, tenure },
-            Key::Gateway(id) => Self { address, tenant: None, port: 0, id, tenure },
+            Key::Gateway(id) | Key::Peer(id) => Self { address, tenant: None, port: 0, id, tenure },
+            Key::Route(_) => Self::first(address, None, 0),
         }
     }
 

@@ -56,7 +56,7 @@ impl Reason {
     pub fn label(&self) -> &'static str {
         Self::LABELS[match self {
             Self::Held(Key::Edge(_)) => 0,
-            Self::Held(Key::Gateway(_)) => 1,
+            Self::Held(_) => 1,
             Self::Unusable => 2,
             Self::TooMany => 3,
         }]

@@ -177,7 +177,7 @@ impl Resolver {
         let turn = match key {
             _ if self.routes_of(key).next().is_none() => Turn::Leaving,
             Key::Gateway(_) => Turn::Gateway,
-            Key::Edge(_) => Turn::Edge,
+            _ => Turn::Edge,
         };
         self.queue.insert((turn, key));
     }

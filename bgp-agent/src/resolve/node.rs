@@ -20,9 +20,10 @@ impl Resolver {
         self.overflow.remove(&key);
 
         let earlier = old.as_ref().map_or(&[][..], |old| &old.refused);
-        let new = advert.map(|advert| match key {
-            Key::Edge(key) => self.edge(key, advert, earlier),
-            Key::Gateway(id) => self.gateway(id, advert, earlier),
+        let new = advert.and_then(|advert| match key {
+            Key::Edge(key) => Some(self.edge(key, advert, earlier)),
+            Key::Gateway(id) => Some(self.gateway(id, advert, earlier)),
+            Key::Peer(_) | Key::Route(_) => None,
         });
         if new.as_ref() != old.as_deref() {
             self.book_claims(key, old.as_deref(), new.as_ref());
@@ -47,7 +48,7 @@ impl Resolver {
             complete(&mut gateways, &inherited.gateways);
         }
         let (locators, refused) = self.judge(&advert, earlier, |this, locator| this.claims.rival(key.tenant, locator));
-        Learned { state: Change::Edge(Edge { key, locators, gateways }), refused }
+        Learned { state: Change::Edge(Edge { gateways, ..Edge::new(key, locators) }), refused }
     }
 
     /// A gateway yields only to the config. Otherwise an edge could shut one out by claiming its address first.
@@ -62,6 +63,7 @@ impl Resolver {
             region: Some(advert.color).filter(|&color| color != 0),
             addresses: locators.iter().map(|locator| locator.address).collect(),
             links: links.map(|link| Link { to: link.gateway, cost: link.cost() }).collect(),
+            ..Gateway::new(id)
         };
         Learned { state: Change::Gateway(gateway), refused }
     }
@@ -123,7 +125,7 @@ impl Resolver {
     fn has_room_for(&self, key: Key) -> bool {
         match key {
             Key::Edge(_) => self.edges() < self.policy.max_edges,
-            Key::Gateway(_) => self.gateways() < self.policy.max_gateways,
+            _ => self.gateways() < self.policy.max_gateways,
         }
     }
 

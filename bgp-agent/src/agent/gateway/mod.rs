@@ -191,6 +191,7 @@ impl Gateway {
                     self.objections.insert(key, reason);
                 }
             }
+            Arrival::Event(state::Event::Local(_)) => {}
             Arrival::Error(error) => self.ring_log.warn(format_args!("cannot open a ring: {error}")),
         }
     }

@@ -248,7 +248,7 @@ fn a_gateway_is_learned_and_takes_its_address_back() {
     world.announce(TRUSTED, BACKBONE, (5, 0), vec![via(6, 246), via(7, 0), via(5, 1)]);
     world.announce(TRUSTED, BACKBONE, (5, 1), vec![at("203.0.113.5:6081")]);
     let links = vec![Link { to: id(6), cost: 10 }, Link { to: id(7), cost: 256 }];
-    let gateway = Gateway { id: id(5), region: Some(5), addresses: vec![[203, 0, 113, 5].into()], links };
+    let gateway = Gateway { region: Some(5), addresses: vec![[203, 0, 113, 5].into()], links, ..Gateway::new(id(5)) };
     assert_eq!(world.table[&key(BACKBONE, 5)], Change::Gateway(gateway));
     assert_eq!((world.locators(7, 1).len(), world.reasons(7, 1)), (0, vec![Reason::Held(key(BACKBONE, 5))]));
     world.withdraw(TRUSTED, (5, 1));

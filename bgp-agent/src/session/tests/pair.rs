@@ -12,6 +12,7 @@ use crate::wire::Family;
 /// The settings of side 0 or 1 of an internal session in which both connect.
 pub fn settings(side: u8) -> Settings {
     let peer = Peer {
+        vpn: None,
         identity: Identity::Address([127, 0, 0, 2 - side].into()),
         address: Some([127, 0, 0, 2 - side].into()),
         password: None,
