@@ -1,10 +1,10 @@
 //! What a config may say, but probably should not. Each kind is reported once, with its first case and a count,
 //! except that every unprotected session is named.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
-use super::{Bgp, Config, Edge, Identity, PathKind, PeerRole, Policy, Role, Site, Vpn};
+use super::{Bgp, Config, Destination, Edge, Identity, PathKind, PeerRole, Policy, Role, Site, Tenant, Vpn};
 use crate::auth::{Auth, Keys};
 use crate::id::{NodeId, Vni};
 
@@ -49,12 +49,17 @@ impl Config {
 
     fn check_reach(&self, warnings: &mut Warnings) {
         if !self.ports.is_empty() {
-            let addresses = self.ports.iter().flat_map(|port| &port.addresses);
+            let wan_ports = || self.ports.iter().filter(|port| port.vpn.is_none());
+            let addresses = wan_ports().flat_map(|port| &port.addresses);
             let families: HashSet<bool> = addresses.map(|network| network.addr().is_ipv4()).collect();
-            let stranded = |address: IpAddr| !families.contains(&address.is_ipv4());
+            // A port with no address may get one of either version.
+            let fixed = wan_ports().all(|port| !port.addresses.is_empty());
+            let stranded = |address: IpAddr| fixed && !families.contains(&address.is_ipv4());
             let edges = self.edges.iter().filter(|edge| edge.locator.is_some_and(|at| stranded(at.address)));
             let gateways = self.gateways.iter().filter(|g| g.adjacency.as_ref().is_some_and(|a| stranded(a.address)));
             let things = edges.map(Thing::Edge).chain(gateways.map(|gateway| Thing::Gateway(gateway.id)));
+            let own = self.site.iter().flat_map(|site| &site.gateways).filter(|g| g.address.is_some_and(stranded));
+            let things = things.chain(own.map(|gateway| Thing::Gateway(gateway.id)));
             warnings.add(self, things, "no port has an address of its IP version (add one to a [[port]])");
         }
         if self.bgp.is_none() {
@@ -119,6 +124,12 @@ impl Config {
                 .0
                 .push("bgp: no tenant has a Route Target, so nothing is learned (add route-target to one)".into());
         }
+        let underived = |tenant: &&Tenant| {
+            tenant.route_target.is_some() && tenant.auth.is_none() && bgp.backbone_route_target.is_none()
+        };
+        let cause =
+            "it has no auth, and its edges cannot learn this gateway's keys (add auth or backbone-route-target)";
+        warnings.add(self, self.tenants.iter().filter(underived).map(|tenant| Thing::Tenant(tenant.vni)), cause);
         let stray = bgp.peers.iter().filter(|peer| peer.route_targets.iter().flatten().any(|t| !used.contains(t)));
         let cause = "one of its route-targets is neither a tenant's nor the backbone's (check the list)";
         warnings.add(self, stray.map(|peer| Thing::Peer(&peer.identity)), cause);
@@ -142,6 +153,17 @@ impl Config {
         let stranded = |policy: &&Policy| site.gateways.is_empty() && policy.steering.kinds == [PathKind::Backbone];
         let cause = "it needs the backbone, so its traffic drops (add a [[gateway]])";
         warnings.add(self, site.policies.iter().filter(stranded).map(|policy| Thing::Policy(&policy.name)), cause);
+
+        if self.bgp.is_none() {
+            let known: HashSet<NodeId> = site.peers.iter().map(|peer| peer.id).collect();
+            let routed = site.routes.iter().filter_map(|route| match route.to {
+                Destination::Edge(edge) => Some(edge),
+                _ => None,
+            });
+            let named: BTreeSet<NodeId> = routed.chain(site.sas.iter().map(|sa| sa.peer)).collect();
+            let unknown = named.into_iter().filter(|id| !known.contains(id)).map(Thing::OtherEdge);
+            warnings.add(self, unknown, "nothing says where it is (add an [[edge]], or [bgp])");
+        }
     }
 
     fn check_grants(&self, bgp: &Bgp, warnings: &mut Warnings) {
@@ -187,6 +209,7 @@ fn keys(auth: &Auth) -> Option<&Keys> {
 enum Thing<'a> {
     Tenant(Vni),
     Edge(&'a Edge),
+    OtherEdge(NodeId),
     Gateway(NodeId),
     Peer(&'a Identity),
     Vpn(&'a str),
@@ -208,6 +231,7 @@ impl Thing<'_> {
         match self {
             Self::Tenant(_) => format!("tenant {tenant}"),
             Self::Edge(edge) => format!("edge {} of {tenant}", edge.key.id),
+            Self::OtherEdge(id) => format!("edge {id}"),
             Self::Gateway(id) => format!("gateway {id}"),
             Self::Peer(identity) => format!("peer {identity}"),
             Self::Vpn(name) => format!("vpn {name}"),

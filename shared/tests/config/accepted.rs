@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
-use std::str::FromStr;
 use std::time::Duration;
 
 use stitch_shared::auth::{Auth, Hash, Keys, MacLength, Secret};
@@ -11,11 +10,7 @@ use stitch_shared::config::*;
 use stitch_shared::state::{Delivery, EdgeKey, Locator};
 use stitch_shared::units::RateLimit;
 
-use crate::{FULL, NODE, edited, parse};
-
-fn read<T: FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
-    text.parse().unwrap()
-}
+use crate::{FULL, NODE, edited, parse, read};
 
 fn secret(last: u8) -> Secret {
     Secret::new(&[0xc0, 0xff, 0xee, last].repeat(4))
@@ -28,8 +23,8 @@ fn limit(bits_per_second: u64, burst_octets: u64) -> Option<RateLimit> {
 #[test]
 fn the_node_and_its_underlay() {
     let config = parse(FULL).unwrap();
-    let run_dir = "/etc/stitch/run".into();
-    assert_eq!(config.node, Node { role: Role::Gateway, id: read("10.255.0.1"), region: Some(1), run_dir });
+    let (run_dir, state_dir) = ("/etc/stitch/run".into(), "/var/lib/stitch".into());
+    assert_eq!(config.node, Node { role: Role::Gateway, id: read("10.255.0.1"), region: Some(1), run_dir, state_dir });
     let forwarder = Forwarder {
         workers: vec![3, 1],
         idle: Idle::Spin,
@@ -49,6 +44,8 @@ fn the_node_and_its_underlay() {
         mtu: 9000,
         addresses: vec![read("192.0.2.1/24"), read("2001:db8::1/64")],
         twin: Some("wan0".into()),
+        vpn: None,
+        wan: Wan::default(),
     };
     let (addresses, twin) = (vec![read("203.0.113.1/25")], Some("st-core".into()));
     let core = Port { name: "core".into(), vlan: Some(100), mtu: 1500, addresses, twin, ..wan.clone() };
@@ -90,7 +87,7 @@ fn tenants_edges_and_the_backbone() {
     ];
     assert_eq!(config.edges, edges);
 
-    let adjacency = Some(Adjacency { address: read("203.0.113.2"), cost: 5, auth: Auth::None });
+    let adjacency = Some(Adjacency { address: read("203.0.113.2"), cost: 5, auth: Some(Auth::None) });
     let far = Gateway { id: three, region: None, adjacency: None };
     assert_eq!(config.gateways, [Gateway { id: two, region: Some(2), adjacency }, far]);
     assert_eq!(config.links, [Link { between: [two, three], cost: 25 }]);
@@ -112,6 +109,7 @@ fn peers_inherit_timers() {
         send_hold_time: Duration::from_mins(8),
         graceful_restart: true,
         prefix_limit: 8_000_000,
+        vpn: None,
         grant: Default::default(),
         route_targets: Some(vec![read("65000:7"), read("65000:1")]),
     };
@@ -129,6 +127,7 @@ fn peers_inherit_timers() {
         send_hold_time: Duration::from_mins(8),
         graceful_restart: true,
         prefix_limit: 8_000_000,
+        vpn: None,
         grant: Default::default(),
         route_targets: None,
     };
@@ -140,6 +139,7 @@ fn peers_inherit_timers() {
         metrics: Some(read("127.0.0.1:9642")),
         backbone_route_target: Some(read("65000:1")),
         restart_time: Duration::from_secs(120),
+        headless_time: Duration::from_hours(24),
         tls: None,
         peers: vec![first, second],
     };
@@ -211,6 +211,15 @@ fn a_learned_backbone_needs_no_gateway_entries() {
 }
 
 #[test]
+fn a_gateway_that_advertises_itself_derives_keys_and_outlasts_its_reflector() {
+    let config = parse(edited("auth = { mode = \"none\" }", "")).unwrap();
+    assert_eq!(config.gateways[0].adjacency.as_ref().unwrap().auth, None);
+    assert_eq!((config.ipsec.lifetime, config.ipsec.groups.len()), (Duration::from_hours(24), 2));
+    let headless = |to| parse(edited("backbone-route-target", to)).unwrap().bgp.unwrap().headless_time.as_secs();
+    assert_eq!(["#", "headless-time = '1 min' #"].map(headless), [0, 60]);
+}
+
+#[test]
 fn a_hundred_thousand_edges_behind_one_address() {
     let mut text = format!("{NODE}[[tenant]]\nname = 'acme'\nvni = 7\nauth.mode = 'none'\n");
     for number in 1..=100_000 {
@@ -229,10 +238,11 @@ fn warnings_name_the_first_case_and_count_the_rest() {
     assert!(usual[1].starts_with("edge fd00::2 of globex: a second key is accepted"));
 
     let without_bgp = FULL.split("[bgp]").next().unwrap();
+    let without_backbone = edited("backbone-route-target", "#").replace(", \"65000:1\"]", "]");
     for (text, expected) in [
         (edited("c0ffee11c0ffee11c0ffee11c0ffee11", &"c0ffee00".repeat(4)), "edge fd00::2 of globex: its key is also"),
         (edited("mtu = 9000", "mtu = 9600").replace("10 kB", "9 kB"), "edge 10.0.0.1 of acme: the burst is smaller"),
-        (edited("vni = 8", "vni = 8\nroute-target = '1:8'"), "tenant globex: it has no auth"),
+        (without_backbone.replace("vni = 8", "vni = 8\nroute-target = '1:8'"), "tenant globex: it has no auth"),
         (edited("\"65000:1\"]", "\"65000:2\"]"), "peer 127.0.0.2: one of its route-targets"),
         (format!("{without_bgp}[bgp]\nasn = 1"), "bgp: there is no peer"),
         (without_bgp.replace("gateways =", "#"), "edge 10.0.0.3 of acme: nothing says where"),

@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod accepted;
+mod edge;
+mod edge_refused;
 mod files;
 mod properties;
 mod reflector;
@@ -10,11 +12,14 @@ mod refused;
 mod transport;
 
 use std::path::Path;
+use std::str::FromStr;
 
 use stitch_shared::config::Config;
 
-/// Uses every key but those that name files.
+/// A gateway that uses every key but those that name files.
 const FULL: &str = include_str!("full.toml");
+/// The same for an edge.
+const EDGE: &str = include_str!("edge.toml");
 
 const NODE: &str = "[node]\nrole = \"gateway\"\nid = \"10.255.0.1\"\n";
 
@@ -25,6 +30,15 @@ fn parse(text: impl AsRef<[u8]>) -> Result<Config, String> {
 /// `FULL` with the first `from` replaced.
 #[track_caller]
 fn edited(from: &str, to: &str) -> String {
-    assert!(FULL.contains(from), "full.toml lacks {from}");
-    FULL.replacen(from, to, 1)
+    replaced(FULL, from, to)
+}
+
+#[track_caller]
+fn replaced(text: &str, from: &str, to: &str) -> String {
+    assert!(text.contains(from), "the config lacks {from}");
+    text.replacen(from, to, 1)
+}
+
+fn read<T: FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().unwrap()
 }

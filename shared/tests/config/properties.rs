@@ -6,7 +6,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use stitch_shared::state::{Delivery, Locator};
 
-use crate::{FULL, NODE, parse};
+use crate::{EDGE, FULL, NODE, parse};
 
 /// Whatever `bytes` holds, it loads, or is refused on one line that names the file and ends in a fix.
 fn loads_or_explains(bytes: &[u8]) -> Result<(), TestCaseError> {
@@ -20,12 +20,22 @@ fn loads_or_explains(bytes: &[u8]) -> Result<(), TestCaseError> {
     Ok(())
 }
 
+/// Each line that sets a key, with its file.
+fn settings() -> Vec<(&'static str, &'static str)> {
+    let lines = [FULL, EDGE].into_iter().flat_map(|text| text.lines().map(move |line| (text, line)));
+    lines.filter(|(_, line)| line.contains(" = ")).collect()
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 512, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 1024, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn damaged_octets(changes in vec((any::<Index>(), any::<u8>()), 0..4), cut in proptest::option::of(any::<Index>())) {
-        let mut bytes = FULL.as_bytes().to_vec();
+    fn damaged_octets(
+        text in select(&[FULL, EDGE]),
+        changes in vec((any::<Index>(), any::<u8>()), 0..4),
+        cut in proptest::option::of(any::<Index>()),
+    ) {
+        let mut bytes = text.as_bytes().to_vec();
         for (index, octet) in changes {
             *index.get_mut(&mut bytes) = octet;
         }
@@ -35,16 +45,22 @@ proptest! {
 
     #[test]
     fn any_value_under_any_key(
-        line in select(Vec::from_iter(FULL.lines().filter(|line| line.contains(" = ")))),
+        (text, line) in select(settings()),
         value in prop_oneof![
-            select(Vec::from_iter(FULL.lines().filter_map(|line| Some(line.split_once(" = ")?.1.to_owned())))),
-            "'[0-9a-f.:/,_ kMié東+-]{0,12}'",
+            select(settings()).prop_map(|(_, line)| line.split_once(" = ").unwrap().1.to_owned()),
+            "'[0-9a-f.:/,_ kMié%東+-]{0,12}'",
             any::<i64>().prop_map(|number| number.to_string()),
             any::<f64>().prop_map(|number| format!("{number:e}")),
         ],
     ) {
         let key = line.split_once(" = ").unwrap().0;
-        loads_or_explains(FULL.replacen(line, &format!("{key} = {value}"), 1).as_bytes())?;
+        loads_or_explains(text.replacen(line, &format!("{key} = {value}"), 1).as_bytes())?;
+    }
+
+    #[test]
+    fn any_keys_left_out(left_out in vec(select(settings()), 1..6)) {
+        let text = left_out.iter().fold(left_out[0].0.to_owned(), |text, (_, line)| text.replacen(line, "", 1));
+        loads_or_explains(text.as_bytes())?;
     }
 
     #[test]

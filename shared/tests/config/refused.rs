@@ -1,17 +1,22 @@
 //! What bad files are told.
 
-use crate::{FULL, NODE, edited, parse};
+use crate::{EDGE, FULL, NODE, edited, parse, replaced};
 
 /// For each `(from, to, expected)`: the edit is refused on its own last line, with a message that starts as expected
 /// and ends in a fix.
 #[track_caller]
-fn refused(cases: &[(&str, &str, &str)]) {
+pub fn refused_in(text: &str, cases: &[(&str, &str, &str)]) {
     for (from, to, expected) in cases {
-        let error = parse(edited(from, to)).err().unwrap_or_else(|| panic!("{to} was accepted"));
-        let line = 1 + FULL[..FULL.find(from).unwrap()].matches('\n').count() + to.matches('\n').count();
+        let error = parse(replaced(text, from, to)).err().unwrap_or_else(|| panic!("{to} was accepted"));
+        let line = 1 + text[..text.find(from).unwrap()].matches('\n').count() + to.matches('\n').count();
         let expected = format!("/etc/stitch/gw.toml:{line}: {expected}");
         assert!(error.starts_with(&expected) && error.ends_with(')'), "\n  got {error}\n want {expected}");
     }
+}
+
+#[track_caller]
+fn refused(cases: &[(&str, &str, &str)]) {
+    refused_in(FULL, cases);
 }
 
 #[test]
@@ -56,7 +61,7 @@ fn shapes_and_syntax() {
 #[rustfmt::skip]
 fn the_node() {
     refused(&[
-        ("\"gateway\"", "\"edge\"", "node: role \"edge\" is not supported by this version"),
+        ("\"gateway\"", "\"egde\"", "node: role \"egde\" is not known (did you mean \"edge\"?)"),
         ("\"10.255.0.1\"", "\"0.0.0.0\"", "node: id 0.0.0.0 does not name one host"),
         ("\"10.255.0.1\"", "\"::ffff:10.0.0.1\"", "node: id ::ffff:10.0.0.1 is an IPv4-mapped address"),
         ("region = 1", "region = -1", "node: region -1 is out of range (use 0 to 4294967295)"),
@@ -154,7 +159,8 @@ fn the_backbone() {
         ("between = [\"10.255.0.2\",", "between = [", "link: between needs two gateways"),
         ("cost = 25", "[[link]]\nbetween = ['10.255.0.3', '10.255.0.2']", "link: between 10.255.0.3 and 10.255.0.2 repeats a link"),
     ]);
-    assert!(parse(edited("auth = { mode = \"none\" }", "")).unwrap_err().contains("gateway 10.255.0.2: auth is missing"));
+    let keyless = edited("auth = { mode = \"none\" }", "").replace("backbone-route-target", "#");
+    assert!(parse(keyless).unwrap_err().contains("gateway 10.255.0.2: auth is missing"));
     let gateways = |count| parse((1..=count).fold(NODE.to_owned(), |text, id| format!("{text}[[gateway]]\nid = '::{id}'\n")));
     assert!(gateways(1023).is_ok());
     assert!(gateways(1024).unwrap_err().contains("there are 1024 entries (keep it to 1023)"));
@@ -183,9 +189,26 @@ fn bgp() {
 }
 
 #[test]
+#[rustfmt::skip]
+fn what_is_only_for_edges() {
+    let link = "[[link]]\nbetween = [\"10.255.0.2\", \"10.255.0.3\"]\ncost = 25";
+    refused(&[
+        ("region = 1", "vni = 7", "node: vni is only for a node whose role is \"edge\""),
+        ("mtu = 9000", "vpn = 'corp'", "port wan: vpn is only for"),
+        ("mtu = 9000", "stun = '192.0.2.9'", "port wan: stun is only for"),
+        ("port = \"wan\"", "discard = true", "route ::/0: discard is only for"),
+        ("passive = true", "vpn = 'corp'", "bgp: peer 127.0.0.2: vpn is only for"),
+        (link, "[[policy]]", "policy is only for"),
+        (link, "[ipsec]\nmode = 'tunnel'", "ipsec: mode is only for"),
+        (link, "[probes]\ntunnel-interval = 1", "probes: tunnel-interval is only for"),
+    ]);
+}
+
+#[test]
 fn a_key_is_never_shown_wherever_it_is_put() {
-    for key in ["5ec2e75ec2e75ec2e75ec2e75ec2e75e", "57575757575757575757575757575757"] {
-        let lines: Vec<&str> = FULL.lines().collect();
+    let keys = ["5ec2e75ec2e75ec2e75ec2e75ec2e75e", "57575757575757575757575757575757"];
+    for (text, key) in [FULL, EDGE].into_iter().flat_map(|text| keys.map(|key| (text, key))) {
+        let lines: Vec<&str> = text.lines().collect();
         let keys = lines.iter().enumerate().filter_map(|(index, line)| Some((index, line.split_once(" = ")?.0)));
         // The names of ports and tenants are public, whatever they look like.
         for (index, name) in keys.filter(|&(_, name)| name != "name") {
@@ -206,5 +229,5 @@ fn a_key_is_never_shown_wherever_it_is_put() {
             }
         }
     }
-    assert!(!format!("{:x?}", parse(FULL)).contains("c0, ff"));
+    assert!(!format!("{:x?}", [parse(FULL), parse(EDGE)]).contains("c0, ff"));
 }

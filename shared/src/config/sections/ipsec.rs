@@ -25,6 +25,7 @@ pub const SA_KEY: Schema =
     Schema { form: "send = { spi = 4096, key = \"HEX\" }", keys: &["spi", "key", "key-file"], named_by: None };
 
 pub const INNERS: &[(&str, Inner)] = &[("none", Inner::None), ("gre", Inner::Gre), ("vxlan", Inner::Vxlan)];
+pub const NEEDS_VPN_ID: &str = "\"none\" cannot tell VPNs apart (use \"gre\" or \"vxlan\")";
 const GROUPS: &[(&str, Group)] = &[("x25519", Group::X25519), ("p256", Group::P256)];
 const MODES: &[(&str, Mode)] = &[("tunnel", Mode::Tunnel), ("transport", Mode::Transport)];
 
@@ -61,9 +62,7 @@ pub fn ipsec(root: &Section, role: Role, vpns: usize) -> Result<Ipsec, Problem> 
     };
     let short_key = |algorithm: &Algorithm| matches!(algorithm.cipher(), Cipher::Aes128Gcm | Cipher::Aes128Cbc);
     let (key, cause) = match ipsec {
-        Ipsec { inner: Inner::None, .. } if vpns > 1 => {
-            ("encapsulation", "\"none\" cannot tell VPNs apart (use \"gre\" or \"vxlan\")")
-        }
+        Ipsec { inner: Inner::None, .. } if vpns > 1 => ("encapsulation", NEEDS_VPN_ID),
         Ipsec { simplified: false, .. } => return Ok(ipsec),
         Ipsec { esn: true, .. } => {
             ("esn", "cannot be offered in the simplified form (remove it, or use the full form)")
@@ -94,7 +93,7 @@ fn algorithm(value: &DeValue) -> Result<Algorithm, String> {
 }
 
 pub fn sas(root: &Section, node: &Node, directory: &Path) -> Result<Vec<Sa>, Problem> {
-    let (mut ids, mut keys) = (HashSet::new(), HashSet::new());
+    let (mut ids, mut keys, mut spis) = (HashSet::new(), HashSet::new(), HashSet::new());
     root.entries("sa", &SA, MAX_PEERS, |sa| {
         let id = sa.required("id", "1", number(0..=u32::MAX))?;
         if !ids.insert(id) {
@@ -112,6 +111,9 @@ pub fn sas(root: &Section, node: &Node, directory: &Path) -> Result<Vec<Sa>, Pro
             // Under one key, the two counters would give the same IVs.
             if !keys.insert(key.key.expose()[..algorithm.cipher().key_octets()].to_vec()) {
                 return Err(section.problem("key", "is used by another SA or direction (give each its own)"));
+            }
+            if !spis.insert((peer, name == "send", key.spi)) {
+                return Err(section.problem("spi", "is that of an earlier SA with this edge (choose another)"));
             }
             Ok(key)
         };

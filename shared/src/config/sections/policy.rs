@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::{port, route, vpn};
@@ -51,6 +52,7 @@ const ROOM: usize = 31 - 6 - 5;
 const KINDS: &[(&str, PathKind)] = &[("backbone", PathKind::Backbone), ("direct", PathKind::Direct)];
 const PROTOCOLS: &[(&str, u8)] =
     &[("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("icmpv6", 58), ("sctp", 132)];
+const WITH_PORTS: [u8; 3] = [6, 17, 132];
 /// The key, whether it includes, and whether it is mandatory.
 const RULES: [(&str, bool, bool); 4] =
     [("include", true, true), ("exclude", false, true), ("prefer", true, false), ("avoid", false, false)];
@@ -83,14 +85,23 @@ pub fn policies(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<Vec<Pol
 
 fn selector(policy: &Section, vpns: &[Vpn]) -> Result<Selector, Problem> {
     let protocol = |value: &DeValue| number(0..=u8::MAX)(value).or_else(|_| choice(PROTOCOLS)(value));
-    Ok(Selector {
+    let selector = Selector {
         vpns: policy.filled_list("vpn", vpn::MAX_VPNS, vpn::named(vpns))?.unwrap_or_default(),
         sources: policy.filled_list("source", MAX_VALUES, route::prefix)?.unwrap_or_default(),
         destinations: policy.filled_list("destination", MAX_VALUES, route::prefix)?.unwrap_or_default(),
         dscps: policy.filled_list("dscp", MAX_VALUES, dscp)?.unwrap_or_default(),
         protocols: policy.filled_list("protocol", MAX_VALUES, protocol)?.unwrap_or_default(),
         ports: policy.filled_list("port", MAX_VALUES, port_range)?.unwrap_or_default(),
-    })
+    };
+    let Selector { sources, destinations, protocols, ports, .. } = &selector;
+    if !ports.is_empty() && !protocols.is_empty() && !protocols.iter().any(|it| WITH_PORTS.contains(it)) {
+        return Err(policy.problem("port", "can match only TCP, UDP and SCTP (remove it, or add one to protocol)"));
+    }
+    let alike = |a: &IpNet| destinations.iter().any(|b| a.addr().is_ipv4() == b.addr().is_ipv4());
+    if !sources.is_empty() && !destinations.is_empty() && !sources.iter().any(alike) {
+        return Err(policy.problem("destination", "has no IP version in common with source (check both)"));
+    }
+    Ok(selector)
 }
 
 fn steering(policy: &Section, config: &Config) -> Result<Steering, Problem> {
@@ -106,14 +117,22 @@ fn steering(policy: &Section, config: &Config) -> Result<Steering, Problem> {
             if rules.iter().any(|rule: &TransitRule| rule.transit == transit) {
                 return Err(policy.problem(key, "names what another rule of this policy does (keep one)"));
             }
+            if mandatory && !include && Some(transit) == egress.map(Transit::Gateway) {
+                return Err(policy.problem(key, "names the egress, so no path could pass (remove one of the two)"));
+            }
             rules.push(TransitRule { include, mandatory, transit });
         }
     }
     // A direct path would pass by what these insist on.
     let insists = egress.is_some() || rules.iter().any(|rule| rule.mandatory);
     let usual = if insists { vec![PathKind::Backbone] } else { defaults.kinds };
+    let kinds = policy.filled_list("path", KINDS.len(), choice(KINDS))?.unwrap_or(usual);
+    let mut for_gateways = ["egress", "ttl"].into_iter().chain(RULES.map(|(key, ..)| key));
+    if let Some(key) = for_gateways.find(|key| kinds == [PathKind::Direct] && policy.has(key)) {
+        return Err(policy.problem(key, "has no effect on a direct path (remove it, or add \"backbone\" to path)"));
+    }
     Ok(Steering {
-        kinds: policy.filled_list("path", KINDS.len(), choice(KINDS))?.unwrap_or(usual),
+        kinds,
         ports: policy.filled_list("out", MAX_LOCATORS, port::wan_named(&config.ports))?.unwrap_or_default(),
         class: policy.table("class", &CLASS)?.as_ref().map(class).transpose()?.unwrap_or_default(),
         share: policy.optional("share", value::boolean)?.unwrap_or(defaults.share),
@@ -138,7 +157,10 @@ fn percentage(value: &DeValue) -> Result<u32, String> {
 
 /// A region's number, or a gateway's ID.
 fn transit(value: &DeValue) -> Result<Transit, String> {
-    number(0..=u32::MAX)(value).map(Transit::Region).or_else(|_| value::node_id(value).map(Transit::Gateway))
+    match number(0..=u32::MAX)(value) {
+        Err(_) if value.is_str() => value::node_id(value).map(Transit::Gateway),
+        region => region.map(Transit::Region),
+    }
 }
 
 /// A number, or a name of RFC 2474, RFC 2597 or RFC 3246.

@@ -89,7 +89,7 @@ fn port(section: &Section, role: Role, vpns: &[Vpn]) -> Result<Port, Problem> {
     Ok(Port {
         twin,
         vpn,
-        wan: wan::wan(section)?,
+        wan: wan::wan(section, &addresses)?,
         vlan: section.optional("vlan", number(1..=4094))?,
         mac: section.optional("mac", value::mac)?,
         name,

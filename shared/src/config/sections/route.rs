@@ -35,14 +35,13 @@ pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Rout
             Ok((port_towards(route, "via", via, &config.ports, |port| port.vpn == vpn)?, via))
         };
         let (edge, discard) = (route.optional("edge", value::node_id)?, route.optional("discard", value::boolean)?);
+        let routed = route.has("via") || route.has("port");
         let (key, to) = match (vpn, edge, discard == Some(true)) {
             (None, None, false) => return router().map(|(port, via)| underlay.push(Route { prefix, via, port })),
             (None, ..) => return Err(route.problem("vpn", "is missing, and edge and discard need it (name a VPN)")),
             (Some(vpn), None, false) => (vpn, router().map(|(port, via)| Destination::Router(port, via))?),
-            (Some(vpn), Some(edge), false) if !route.has("via") && edge != config.node.id => {
-                (vpn, Destination::Edge(edge))
-            }
-            (Some(vpn), None, true) if !route.has("via") => (vpn, Destination::Discard),
+            (Some(vpn), Some(edge), false) if !routed && edge != config.node.id => (vpn, Destination::Edge(edge)),
+            (Some(vpn), None, true) if !routed => (vpn, Destination::Discard),
             _ => return Err(route.problem("prefix", "needs just one of via, another edge and discard (keep one)")),
         };
         overlay.push(VpnRoute { key: RouteKey { vpn: key, prefix }, to });

@@ -1,7 +1,7 @@
 //! What makes an edge: its tenant, and its `[[gateway]]` and `[[edge]]` entries, which differ from a gateway's.
 
 use std::collections::{HashMap, HashSet};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use super::auth::auth;
@@ -9,8 +9,8 @@ use super::{edge, ipsec, policy, port, tenant};
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, number};
-use crate::config::{Config, Sa, Site, SiteGateway, Vpn, VpnRoute};
-use crate::id::NodeId;
+use crate::config::{Config, Destination, Sa, Site, SiteGateway, Vpn, VpnRoute};
+use crate::id::{NodeId, VpnId};
 use crate::state::{Delivery, Inner, MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS, MAX_PEERS};
 use crate::state::{Peer, PeerPort, Security, Socket};
 
@@ -40,7 +40,7 @@ pub fn site(
         route_target: node.optional("route-target", value::route_target)?,
         color: color(node)?,
         gateways: gateways(root, config, directory)?,
-        peers: peers(root, config, &sas)?,
+        peers: peers(root, config, &sas, &routes)?,
         policies: policy::policies(root, config, &vpns)?,
         vpns,
         routes,
@@ -70,7 +70,7 @@ pub fn site(
 fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec<SiteGateway>, Problem> {
     let learns = config.bgp.as_ref().is_some_and(|bgp| bgp.backbone_route_target.is_some());
     let wan_ports = || (0..config.ports.len()).filter(|&index| config.ports[index].vpn.is_none()).collect();
-    let mut ids = HashSet::from([config.node.id]);
+    let (mut ids, mut addresses) = (HashSet::from([config.node.id]), HashSet::new());
     let mut gateways = root.entries("gateway", &GATEWAY, MAX_EDGE_GATEWAYS, |section| {
         let id = section.required("id", "\"10.255.0.1\"", value::node_id)?;
         if !ids.insert(id) {
@@ -79,11 +79,16 @@ fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Sit
         if let Some(key) = ["address", "auth"].into_iter().find(|key| !learns && !section.has(key)) {
             return Err(section.problem(key, "is missing (add it, or add backbone-route-target to [bgp] to learn it)"));
         }
+        let address = section.optional("address", value::wan_address)?;
+        if let Some(address) = address.filter(|&address| is_own(config, address) || !addresses.insert(address)) {
+            let cause = format!("{address} is this node's or an earlier gateway's (use this gateway's own)");
+            return Err(section.problem("address", cause));
+        }
         let ports = section.filled_list("ports", MAX_LOCATORS, port::wan_named(&config.ports))?;
         Ok(SiteGateway {
             id,
             priority: section.optional("priority", number(0..=u8::MAX))?.unwrap_or(100),
-            address: section.optional("address", value::wan_address)?,
+            address,
             auth: auth(section, directory)?,
             ports: ports.unwrap_or_else(wan_ports),
         })
@@ -92,9 +97,19 @@ fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Sit
     Ok(gateways)
 }
 
-fn peers(root: &Section, config: &Config, sas: &[Sa]) -> Result<Vec<Peer>, Problem> {
+fn is_own(config: &Config, address: IpAddr) -> bool {
+    port::owner(config.ports.iter().filter(|port| port.vpn.is_none()), address).is_some()
+}
+
+fn peers(root: &Section, config: &Config, sas: &[Sa], routes: &[VpnRoute]) -> Result<Vec<Peer>, Problem> {
     let mut sa_ids: HashMap<NodeId, Vec<u32>> = HashMap::new();
     sas.iter().for_each(|sa| sa_ids.entry(sa.peer).or_default().push(sa.id));
+    let mut vpns: HashMap<NodeId, HashSet<VpnId>> = HashMap::new();
+    for route in routes {
+        if let Destination::Edge(edge) = route.to {
+            vpns.entry(edge).or_default().insert(route.key.vpn);
+        }
+    }
     let mut ids = HashSet::from([config.node.id]);
     root.entries("edge", &EDGE, MAX_PEERS, |section| {
         let id = section.required("id", "\"10.0.0.2\"", value::node_id)?;
@@ -111,10 +126,16 @@ fn peers(root: &Section, config: &Config, sas: &[Sa]) -> Result<Vec<Peer>, Probl
             let fix = "give it an address that takes esp or esp-udp, or gateways";
             return Err(section.problem("address", format!("is missing, or is only for gateways ({fix})")));
         }
+        if locator.is_some_and(|locator| is_own(config, locator.address)) {
+            return Err(section.problem("address", "is this node's own (use the other edge's)"));
+        }
         if locator.is_some_and(|locator| Delivery::to_port(locator.port) != locator.deliver) {
             return Err(section.problem("port", "does not go with deliver (esp has none, and esp-udp any but 6081)"));
         }
-        let inner = section.optional("encapsulation", choice(ipsec::INNERS))?.unwrap_or(Inner::None);
+        let inner = section.optional("encapsulation", choice(ipsec::INNERS))?.unwrap_or(config.ipsec.inner);
+        if inner == Inner::None && vpns.get(&id).is_some_and(|vpns| vpns.len() > 1) {
+            return Err(section.problem("encapsulation", ipsec::NEEDS_VPN_ID));
+        }
         let port = PeerPort {
             id: 1,
             domain: section.optional("routing-domain", number(0..=u8::MAX))?.unwrap_or(0),

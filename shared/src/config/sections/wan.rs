@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::edge::DELIVERIES;
@@ -54,7 +55,8 @@ impl Default for Wan {
     }
 }
 
-pub fn wan(port: &Section) -> Result<Wan, Problem> {
+/// Those of a port that has `addresses`.
+pub fn wan(port: &Section, addresses: &[IpNet]) -> Result<Wan, Problem> {
     let defaults = Wan::default();
     let mut accept = port.filled_list("accept", DELIVERIES.len(), choice(DELIVERIES))?.unwrap_or(defaults.accept);
     accept.sort_unstable();
@@ -65,6 +67,15 @@ pub fn wan(port: &Section) -> Result<Wan, Problem> {
     let public_address = port.optional("public-address", value::wan_address)?;
     if public_address.is_some_and(|public| stun.iter().any(|server| server.is_ipv4() == public.is_ipv4())) {
         return Err(port.problem("public-address", "and stun both say where the port is (keep one)"));
+    }
+    let outside =
+        stun.iter().map(|server| ("stun", server.ip())).chain(public_address.map(|it| ("public-address", it)));
+    for (key, address) in outside {
+        if !addresses.is_empty() && addresses.iter().all(|own| own.addr().is_ipv4() != address.is_ipv4()) {
+            return Err(
+                port.problem(key, format!("{address} is of an IP version that the port lacks (add an address)"))
+            );
+        }
     }
     if !stun.is_empty() && accept == [Delivery::Esp] {
         return Err(port.problem("stun", "needs a UDP port to ask from (add \"esp-udp\" or \"geneve\" to accept)"));

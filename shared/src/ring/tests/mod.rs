@@ -7,7 +7,8 @@ mod properties;
 
 use super::queue::{Consumer, Producer, Queue, Side};
 use crate::id::Vni;
-use crate::state::{Change, Delivery, Edge, EdgeKey, Locator};
+use crate::ipsec::{Cipher, Group, Mode, Offer};
+use crate::state::*;
 
 /// A queue over four control words and then its data.
 fn queue<W>(words: &[W]) -> Queue<'_, W> {
@@ -26,9 +27,42 @@ fn edge(number: u32) -> Edge {
         key: EdgeKey { tenant: Vni::from_octets([0, 0, 7]), id: (0x0a00_0000 + number).to_be_bytes().into() },
         locators: vec![Locator { address: [198, 51, 100, 1].into(), port: 4500, deliver: Delivery::EspUdp }],
         gateways: vec![[10, 255, 0, 2].into()],
+        behind_nat: false,
+        offer: None,
     }
 }
 
 fn edges(numbers: std::ops::Range<u32>) -> Vec<Change> {
     numbers.map(edge).map(Change::Edge).collect()
+}
+
+fn offer() -> Offer {
+    Offer {
+        counter: 2,
+        initial_contact: true,
+        nonce: vec![7; 16],
+        public_keys: vec![(Group::X25519, vec![9; 32])],
+        lifetime: 3600,
+        transforms: vec![Cipher::Aes256Gcm.transform()],
+        mode: Some(Mode::Transport),
+    }
+}
+
+fn peer() -> Peer {
+    let (local, public) = (([192, 168, 0, 2], 4500).into(), Some(([198, 51, 100, 2], 5000).into()));
+    let port = PeerPort {
+        id: 3,
+        domain: 4,
+        inner: Inner::Vxlan,
+        sockets: vec![Socket { local, nat: Nat::PortRestricted, public }],
+        security: Security { offer: None, sas: vec![(9, Inner::Gre)] },
+    };
+    let security = Security { offer: Some(offer()), sas: vec![] };
+    Peer { id: [10, 0, 0, 2].into(), security, gateways: vec![[10, 255, 0, 2].into()], ports: vec![port] }
+}
+
+fn route() -> Route {
+    let edge = Via::Edge { peer: peer().id, ports: vec![3], vpn: 6.try_into().unwrap() };
+    let key = RouteKey { vpn: 5.try_into().unwrap(), prefix: "10.2.0.0/16".parse().unwrap() };
+    Route { key, hops: vec![edge, Via::Router([10, 1, 0, 2].into())] }
 }

@@ -8,14 +8,18 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
-use super::{edges, empty, queue};
+use super::{edge, empty, peer, queue, route};
 use crate::ring::channel::{decode, encode};
 use crate::ring::queue::{Consumer, Producer};
-use crate::state::{Batch, Event};
+use crate::state::{Batch, Change, Event};
 
 /// Mostly near zero on either side, where a word passes for an index or a length.
 fn word() -> impl Strategy<Value = u64> {
     prop_oneof![6 => 0..20_u64, 2 => u64::MAX - 20.., 1 => 0..200_u64, 1 => any::<u64>()]
+}
+
+fn mixed() -> Batch {
+    Batch(vec![Change::Edge(edge(1)), Change::Peer(peer().into()), Change::Route(route())])
 }
 
 proptest! {
@@ -61,7 +65,7 @@ proptest! {
 
     #[test]
     fn a_damaged_batch_is_refused_or_valid(changes in vec((any::<Index>(), any::<u8>()), 1..4)) {
-        let mut octets = encode(&Batch(edges(0..3))).unwrap();
+        let mut octets = encode(&mixed()).unwrap();
         for (index, octet) in changes {
             *index.get_mut(&mut octets) = octet;
         }
@@ -72,12 +76,12 @@ proptest! {
 
     #[test]
     fn a_message_that_is_cut_is_refused(cut: Index) {
-        let octets = encode(&Batch(edges(0..3))).unwrap();
+        let octets = encode(&mixed()).unwrap();
         prop_assert!(decode::<Batch>(&octets[..cut.index(octets.len())]).is_err());
     }
 
     #[test]
-    fn random_octets_decode_to_no_more_than_they_hold(octets in vec(prop_oneof![0..5_u8, any::<u8>()], 0..12)) {
+    fn random_octets_decode_to_no_more_than_they_hold(octets in vec(prop_oneof![0..7_u8, any::<u8>()], 0..12)) {
         if let Ok(Batch(changes)) = decode(&octets) {
             prop_assert!(changes.len() < octets.len());
         }
