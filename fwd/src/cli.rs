@@ -6,7 +6,6 @@ use clap::Parser;
 use serde_json::Value;
 use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{Program, call};
-use stitch_shared::table::Table;
 
 use crate::control::show::View;
 use crate::control::{self, Request};
@@ -84,45 +83,6 @@ fn show(view: View, json: bool, target: &Target) -> anyhow::Result<()> {
     match answer {
         _ if json => Ok(cli::print_json(&answer)?),
         _ if view == View::Counters => print(serde_json::from_value::<Report>(answer)?),
-        Value::Array(rows) => {
-            let Some(Value::Object(first)) = rows.first() else { return print("There are none.\n") };
-            let mut table = Table::new(first.keys().map(|key| heading(key)));
-            rows.iter().filter_map(Value::as_object).for_each(|row| _ = table.row(row.values().map(cell)));
-            print(table)
-        }
-        answer => {
-            let mut table = Table::new(["Item", "Value"]);
-            answer
-                .as_object()
-                .into_iter()
-                .flatten()
-                .for_each(|(key, value)| _ = table.row([heading(key), cell(value)]));
-            print(table)
-        }
-    }
-}
-
-/// `cache_hits` as `Cache hits`, and `vni` as `VNI`.
-fn heading(key: &str) -> String {
-    let words = key.split('_').enumerate().map(|(index, word)| match word {
-        "id" | "vni" | "vlan" | "mac" | "mtu" | "cpu" | "sha" => word.to_uppercase(),
-        "cpus" => "CPUs".into(),
-        _ if index == 0 => word.chars().take(1).flat_map(char::to_uppercase).chain(word.chars().skip(1)).collect(),
-        _ => word.into(),
-    });
-    words.collect::<Vec<_>>().join(" ")
-}
-
-fn cell(value: &Value) -> String {
-    let join = |values: Vec<&Value>, gap| values.into_iter().map(cell).collect::<Vec<_>>().join(gap);
-    match value {
-        Value::Null => "-".into(),
-        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
-        Value::Number(number) => number.to_string(),
-        Value::String(text) => text.clone(),
-        Value::Array(values) if values.is_empty() => "-".into(),
-        Value::Array(values) => join(values.iter().collect(), ", "),
-        // A locator or a next hop, without the parts that it does not have.
-        Value::Object(fields) => join(fields.values().filter(|&field| !field.is_null() && *field != 0).collect(), " "),
+        _ => Ok(cli::print_rows(&answer)?),
     }
 }

@@ -88,6 +88,11 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     out.flush()
 }
 
+/// Writes a view to standard output as a table.
+pub fn print_rows(view: &serde_json::Value) -> io::Result<()> {
+    crate::rows::table(view).map_or_else(|| writeln!(io::stdout(), "There are none."), |table| table.print())
+}
+
 #[cfg(test)]
 mod tests {
     use clap::Parser;

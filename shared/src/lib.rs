@@ -8,6 +8,7 @@ pub mod id;
 pub mod ipsec;
 pub mod metrics;
 pub mod ring;
+mod rows;
 mod serve;
 mod socket;
 pub mod state;

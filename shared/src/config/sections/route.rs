@@ -9,7 +9,7 @@ use toml::de::DeValue;
 use super::{port, vpn};
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
-use crate::config::{Config, Destination, Neighbor, Port, Route, Vpn, VpnRoute, value};
+use crate::config::{Config, Destination, Neighbor, Port, Role, Route, Vpn, VpnRoute, value};
 use crate::state::RouteKey;
 
 pub const ROUTE: Schema =
@@ -24,9 +24,6 @@ pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Rout
         route.only_for_edges(config.node.role, &["vpn", "edge", "discard"])?;
         let prefix = route.required("prefix", "\"0.0.0.0/0\"", prefix)?;
         let vpn = route.optional("vpn", vpn::named(vpns))?;
-        if !prefixes.insert((vpn, prefix)) {
-            return Err(route.problem("prefix", "already has a route (keep one)"));
-        }
         let router = || {
             let via = route.required("via", "\"192.0.2.254\"", value::host_address)?;
             if via.is_ipv4() != prefix.addr().is_ipv4() {
@@ -34,6 +31,11 @@ pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Rout
             }
             Ok((port_towards(route, "via", via, &config.ports, |port| port.vpn == vpn)?, via))
         };
+        // Each of an edge's WAN ports has routes of its own, since the path picks the port.
+        let port = (config.node.role == Role::Edge && vpn.is_none() && route.has("via")).then(router).transpose()?;
+        if !prefixes.insert((vpn, prefix, port.map(|(port, _)| port))) {
+            return Err(route.problem("prefix", "already has a route (keep one)"));
+        }
         let (edge, discard) = (route.optional("edge", value::node_id)?, route.optional("discard", value::boolean)?);
         let routed = route.has("via") || route.has("port");
         let (key, to) = match (vpn, edge, discard == Some(true)) {
