@@ -30,7 +30,8 @@ pub struct Offer {
 }
 
 impl Offer {
-    pub(crate) fn problem(&self) -> Option<&'static str> {
+    /// What is wrong with it, if anything.
+    pub fn problem(&self) -> Option<&'static str> {
         let misfit = |(group, key): &(Group, Vec<u8>)| key.len() != group.key_octets();
         if !NONCE_OCTETS.contains(&self.nonce.len()) {
             Some("a nonce is too short or too long")

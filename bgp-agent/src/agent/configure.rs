@@ -13,10 +13,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use super::gateway::Adverts;
 use super::{Agent, Peer};
+use crate::originate::{self, Interests};
 use crate::rib::PeerId;
-use crate::session::{Handle, Settings};
+use crate::session::{Handle, Lan, Settings};
 use crate::transport::{Credentials, Listener};
 use crate::wire::ErrorCode;
 
@@ -25,7 +25,7 @@ pub struct Setup {
     pub config: Config,
     pub bgp: Bgp,
     pub warnings: Vec<String>,
-    pub(super) adverts: Adverts,
+    pub(super) interests: Interests,
     pub(super) credentials: Option<Arc<Credentials>>,
 }
 
@@ -35,10 +35,11 @@ impl Setup {
         let file = path.display();
         let missing = || anyhow!("{file}: there is no [bgp] section (add one, with at least asn = 65000)");
         let bgp = config.bgp.clone().ok_or_else(missing)?;
-        let adverts = Adverts::new(&config, &bgp).with_context(|| file.to_string())?;
+        originate::check(&config).with_context(|| file.to_string())?;
+        let interests = Interests::new(&config, &bgp);
         let mut warnings = config.warnings();
         let credentials = Credentials::load(&bgp, &mut warnings).with_context(|| file.to_string())?;
-        Ok(Self { config, bgp, warnings, adverts, credentials })
+        Ok(Self { config, bgp, warnings, interests, credentials })
     }
 }
 
@@ -101,22 +102,25 @@ impl Agent {
         let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
         self.configure_transport();
 
-        let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| &peer.identity).collect();
-        for (id, peer) in self.peers.extract_if(.., |_, peer| !kept.contains(&peer.identity)).collect::<Vec<_>>() {
+        // A router that moves to another VPN starts over, and takes no routes along.
+        let kept: HashSet<_> = setup.bgp.peers.iter().map(|peer| (&peer.identity, peer.vpn)).collect();
+        for (id, peer) in
+            self.peers.extract_if(.., |_, peer| !kept.contains(&(&peer.identity, peer.vpn))).collect::<Vec<_>>()
+        {
             info!("peer {}: removed", peer.identity);
             self.peer_ids.remove(&peer.identity);
             self.role.remove_peer(id);
             drop(peer.session.stop(ErrorCode::DECONFIGURED));
         }
         let peers: Vec<_> =
-            setup.bgp.peers.iter().map(|peer| (self.configure_peer(peer, &old.adverts), peer)).collect();
+            setup.bgp.peers.iter().map(|peer| (self.configure_peer(peer, &old.interests), peer)).collect();
         self.role.configure(&setup, peers);
     }
 
-    fn configure_peer(&mut self, peer: &config::Peer, earlier: &Adverts) -> PeerId {
+    fn configure_peer(&mut self, peer: &config::Peer, earlier: &Interests) -> PeerId {
         let (&Bgp { asn, router_id, cluster_id, restart_time, .. }, now) = (&self.setup.bgp, Instant::now());
-        let families = self.role.families();
-        let settings = Settings { asn, router_id, cluster_id, families, restart_time, peer: peer.clone() };
+        let (families, lan) = (self.role.families(peer), lan(&self.setup.config, peer));
+        let settings = Settings { asn, router_id, cluster_id, families, restart_time, peer: peer.clone(), lan };
         let prefix_limit = peer.prefix_limit as usize;
         let Some(&id) = self.peer_ids.get(&peer.identity) else {
             let id = PeerId(self.next_peer_id);
@@ -126,20 +130,40 @@ impl Agent {
             session.with(|session| session.set_restarting(!self.role.is_converged()));
             self.peer_ids.insert(identity.clone(), id);
             let (negotiated, rejected, last_warning) = (None, BTreeMap::new(), None);
-            self.peers
-                .insert(id, Peer { identity, session, negotiated, sessions: 0, prefix_limit, rejected, last_warning });
+            self.peers.insert(
+                id,
+                Peer {
+                    identity,
+                    vpn: peer.vpn,
+                    session,
+                    negotiated,
+                    sessions: 0,
+                    prefix_limit,
+                    rejected,
+                    last_warning,
+                },
+            );
             return id;
         };
 
         self.peers[&id].session.with(|session| {
             let earlier_peer = session.settings().peer.clone();
             session.reconfigure(settings, now);
-            if self.role.gateway().is_some() {
-                self.setup.adverts.amend(session, earlier, &earlier_peer);
+            let Some(node) = self.role.node() else { return };
+            let (old, new) = (earlier.to(&earlier_peer), self.setup.interests.to(peer));
+            originate::difference(&old, &new).for_each(|(nlri, attributes)| session.advertise(nlri, attributes));
+            if earlier_peer.nlri != peer.nlri {
+                node.send(id, session, |nlri| nlri.sdwan().is_some());
             }
         });
         self.peers.entry(id).and_modify(|peer| peer.prefix_limit = prefix_limit);
         self.enforce_limits(id, now);
         id
     }
+}
+
+fn lan(config: &Config, peer: &config::Peer) -> Option<Lan> {
+    let ((port, address), router) = originate::lan_of(config, peer).zip(peer.address)?;
+    let mut foreign = config.ports.iter().filter(|other| other.vpn != port.vpn).flat_map(|other| &other.addresses);
+    Some(Lan { interface: port.twin.clone()?, address, overlaps: foreign.any(|net| net.contains(&router)) })
 }

@@ -30,6 +30,7 @@ impl Agent {
                 && let Some(Err(refusal)) = peer.session.chain().map(|chain| credentials.verify(&chain))
             {
                 self.session_log.warn(format_args!("peer {}: withdrawing its stale routes: {refusal}", peer.identity));
+                self.headless.iter_mut().for_each(|headless| _ = headless.held.remove(&id));
                 self.retention.down(id, None, &Error::Tls(refusal.to_string()), Instant::now());
             }
         }
@@ -42,7 +43,12 @@ impl Agent {
         };
         let address = from.ip();
         if let Some(id) = self.peer_ids.get(&Identity::Address(address)) {
-            self.peers[id].session.accept(Stream::tcp(tcp, from));
+            let session = &self.peers[id].session;
+            if session.with(|session| session.settings().lan.as_ref().is_some_and(|lan| lan.overlaps)) {
+                let why = "it may come from another VPN (let this edge dial the router)";
+                return self.stranger_log.warn(format_args!("refused a connection from {address}: {why}"));
+            }
+            session.accept(Stream::tcp(tcp, from));
         } else if self.setup.credentials.is_none() {
             self.refuse_stranger(from);
         } else if self.gate.begin(tcp, from) {

@@ -9,7 +9,7 @@ use tracing::{debug, info};
 
 use super::throttle::Throttle;
 use super::{Agent, Peer, Role};
-use crate::rib::{PeerId, Source};
+use crate::rib::{PeerId, Rib, Source};
 use crate::session::{Error, Event, Negotiated};
 use crate::wire::{ErrorCode, Nlri, Update};
 
@@ -64,7 +64,7 @@ impl Agent {
 
     pub(super) fn hand_to_role(&mut self, id: PeerId, event: Event, now: Instant) {
         match (&mut self.role, self.peers.get_mut(&id)) {
-            (Role::Gateway(gateway), Some(peer)) => gateway.handle_event(id, peer, event, &self.setup.adverts),
+            (Role::Node(node), Some(peer)) => node.handle_event(id, peer, event),
             (Role::Reflector(reflector), Some(_)) => reflector.handle_event(id, event, now),
             (_, None) => {}
         }
@@ -79,21 +79,29 @@ impl Agent {
 
         // What is left of an earlier session must not pass for the routes of a different speaker.
         let differs = |old: &Source| (old.router_id, old.external) != (router_id, external);
-        if self.role.ribs().any(|rib| rib.source(id).is_some_and(differs)) {
+        let held = self.headless.as_ref().is_some_and(|headless| headless.held.contains(&id));
+        if !held && self.role.ribs().any(|rib| rib.source(id).is_some_and(differs)) {
             self.role.withdraw_all(id);
         }
         let address = peer.session.remote().map_or(Ipv4Addr::UNSPECIFIED.into(), |remote| remote.ip());
         self.role.ribs_mut().for_each(|rib| rib.add_peer(id, Source { address, router_id, external }));
-        self.retention.up(id, negotiated, now);
+        if !held {
+            self.retention.up(id, negotiated, now);
+        }
     }
 
     fn lose(&mut self, id: PeerId, error: &Error, now: Instant) {
+        let headless = self.keep_headless(id, now);
         let Some(peer) = self.peers.get_mut(&id) else { return };
-        self.role.ribs_mut().for_each(|rib| rib.mark_stale(id));
-        let routes = self.role.routes_from(id);
-        let fate = match self.retention.down(id, peer.negotiated.take().as_ref(), error, now) {
-            Duration::ZERO => format!("withdrawing {routes} routes"),
-            time => format!("keeping {routes} routes for up to {time:?} while it restarts"),
+        let (routes, negotiated) = (self.role.routes_from(id), peer.negotiated.take());
+        // A peer that comes and goes with ever new routes must not pile them up.
+        let mark =
+            if headless.is_some() && routes <= 2 * peer.prefix_limit { Rib::keep_stale } else { Rib::mark_stale };
+        self.role.ribs_mut().for_each(|rib| mark(rib, id));
+        let fate = match headless.ok_or_else(|| self.retention.down(id, negotiated.as_ref(), error, now)) {
+            Ok(time) => format!("keeping {routes} routes for up to {}s, as no other peer has news", time.as_secs()),
+            Err(Duration::ZERO) => format!("withdrawing {routes} routes"),
+            Err(time) => format!("keeping {routes} routes for up to {time:?} while it restarts"),
         };
         self.session_log.warn(format_args!("peer {}: down, {fate}: {error}", peer.identity));
     }
@@ -144,7 +152,13 @@ impl Agent {
             self.role.settle();
         }
 
-        let Role::Reflector(reflector) = &mut self.role else { return withdrawn >= SLICE };
+        let reflector = match &mut self.role {
+            Role::Reflector(reflector) => reflector,
+            Role::Node(node) => {
+                node.advertise(&self.peers, Instant::now());
+                return withdrawn >= SLICE;
+            }
+        };
         let send =
             |peer: &Peer, octets: &[u8]| peer.session.with(|session| session.send_updates(peer.sessions, octets));
         let more = reflector.work(|id, octets| self.peers.get(&id).is_some_and(|peer| send(peer, octets)));
@@ -158,24 +172,29 @@ impl Agent {
 
     /// When [`Agent::handle_timeout`] is next needed.
     pub(super) fn next_timeout(&self) -> Option<Instant> {
-        self.role_timeout().into_iter().chain(self.retention.next_deadline()).min()
+        let advertise_at = self.role.node().and_then(|node| node.advertise_at(&self.peers));
+        [self.role_timeout(), self.retention.next_deadline(), self.headless_ends_at(), advertise_at]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn role_timeout(&self) -> Option<Instant> {
         match &self.role {
-            Role::Gateway(gateway) => gateway.sweep_at(self.peers.keys().copied(), self.setup.bgp.restart_time),
+            Role::Node(node) => node.sweep_at(self.peers.keys().copied()),
             Role::Reflector(reflector) => reflector.poll_timeout(),
         }
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.end_headless(now);
         self.expire_stale_routes(now);
         if self.role_timeout().is_none_or(|at| now < at) {
             return;
         }
         let restarting = !self.role.is_converged();
         match &mut self.role {
-            Role::Gateway(gateway) => gateway.sweep(),
+            Role::Node(node) => node.sweep(),
             Role::Reflector(reflector) => reflector.handle_timeout(now),
         }
         if restarting && self.role.is_converged() {

@@ -1,6 +1,7 @@
 //! The agent's Prometheus page. Every counter is there from the start, so that a first error shows as a rise.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use stitch_shared::metrics::Page;
 
@@ -18,7 +19,14 @@ impl Agent {
         let reloads = [("applied", self.counters.reloads), ("rejected", self.counters.failed_reloads)];
         let reloads = reloads.map(|(result, count)| ([result.into()], count));
         page.counter("stitch_bgp_reloads_total", "Reloads of the config.", &["result"], reloads);
-        self.role.gateway().inspect(|gateway| gateway.metrics(&self.setup.config, &mut page));
+        if let Some(node) = self.role.node() {
+            let left = self.headless_for(Instant::now());
+            let help = "1 while routes are kept because no session can bring news of them.";
+            page.gauge("stitch_bgp_headless", help, &[], [([], f64::from(left.is_some()))]);
+            let (help, left) = ("How much longer they are kept.", left.unwrap_or_default().as_secs());
+            page.gauge("stitch_bgp_headless_remaining_seconds", help, &[], [([], left as f64)]);
+            node.metrics(&self.setup.config, &mut page);
+        }
         page
     }
 

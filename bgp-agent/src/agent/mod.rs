@@ -5,8 +5,9 @@
 mod configure;
 mod connections;
 mod events;
-mod gateway;
+mod headless;
 mod metrics;
+mod node;
 pub mod report;
 mod retention;
 mod role;
@@ -24,13 +25,15 @@ use std::time::Instant;
 use anyhow::Result;
 pub use configure::Setup;
 use configure::Sockets;
-use gateway::Gateway;
+use headless::Headless;
+use node::{Node, View};
 use report::{Clear, Request};
 use retention::Retention;
 use role::Role;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use stitch_shared::config::Identity;
 use stitch_shared::control::{self, Call, Program};
+use stitch_shared::id::VpnId;
 use throttle::Throttle;
 use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
@@ -62,6 +65,7 @@ struct Agent {
 
     role: Role,
     retention: Retention,
+    headless: Option<Headless>,
 
     counters: Counters,
     session_log: Throttle,
@@ -71,6 +75,8 @@ struct Agent {
 
 struct Peer {
     identity: Identity,
+    /// The VPN, if it is a router of this edge's site.
+    vpn: Option<VpnId>,
     session: session::Handle,
     /// Present while its routes are being taken.
     negotiated: Option<Negotiated>,
@@ -127,8 +133,11 @@ pub async fn run(path: &Path) -> Result<()> {
 
     // Nobody hears the sessions go down, so the forwarder keeps all that it has.
     drop(events);
-    info!("stopping{}", if agent.role.gateway().is_some() { "; the forwarder keeps what it has learned" } else { "" });
-    let peers = std::mem::take(&mut agent.peers).into_values();
+    info!("stopping{}", if agent.role.node().is_some() { "; the forwarder keeps what it has learned" } else { "" });
+    // A NOTIFICATION would withdraw routes that still work. A connection that just ends starts a graceful restart.
+    let forwarding = agent.role.node().is_some_and(Node::is_forwarding);
+    let restarts = |peer: &Peer| forwarding && peer.negotiated.as_ref().is_some_and(|it| it.restart.is_some());
+    let peers = std::mem::take(&mut agent.peers).into_values().filter(|peer| !restarts(peer));
     for task in
         peers.map(|peer| peer.session.stop(ErrorCode::SHUTDOWN.saying("stitch-bgp is stopping"))).collect::<Vec<_>>()
     {
@@ -140,6 +149,7 @@ pub async fn run(path: &Path) -> Result<()> {
 impl Agent {
     async fn start(path: &Path, setup: Setup, events: mpsc::Sender<(PeerId, Event)>) -> Result<Self> {
         raise_descriptor_limit();
+        let setup = Arc::new(setup);
         let mut sockets = Sockets::default();
         sockets.bind(&setup.bgp)?;
         let role = Role::start(&setup).await?;
@@ -157,11 +167,12 @@ impl Agent {
             events,
             role,
             retention: Retention::default(),
+            headless: None,
             counters: Counters::default(),
             session_log: Throttle::default(),
             route_log: Throttle::default(),
             stranger_log: Throttle::default(),
-            setup: Arc::new(setup),
+            setup,
         };
         agent.apply(Arc::clone(&agent.setup));
         info!("running as {} in AS {}", agent.setup.config.node.id, agent.setup.bgp.asn);
@@ -172,8 +183,16 @@ impl Agent {
         match request {
             Request::Status => reply.send(Ok(self.show_status())),
             Request::Peers => reply.send(Ok(self.show_peers())),
-            Request::Edges => reply.send(self.gateway().map(|gateway| gateway.show_edges(&self.setup))),
-            Request::Gateways => reply.send(self.gateway().map(Gateway::show_gateways)),
+            Request::Edges => match self.node().map(|node| (node, &node.view)) {
+                Ok((node, View::Gateway(resolver))) => reply.send(Ok(node.show_edges(resolver))),
+                Ok((node, View::Edge(overlay))) => reply.send(Ok(node.show_peers(overlay))),
+                Err(why) => reply.send(Err::<(), _>(why)),
+            },
+            Request::Gateways => reply.send(self.node().map(Node::show_gateways)),
+            Request::Vpns(filter) => {
+                let name = |id| self.peers[&id].identity.to_string();
+                reply.send(self.node().and_then(|node| node.show_vpns(&filter, name)));
+            }
             Request::Routes(filter) => reply.send(self.show_routes(&filter, false)),
             Request::Rejected(filter) => reply.send(self.show_routes(&filter, true)),
             Request::Clear(clear) => reply.send(self.clear(&clear)),
@@ -181,8 +200,8 @@ impl Agent {
         }
     }
 
-    fn gateway(&self) -> Result<&Gateway, String> {
-        self.role.gateway().ok_or_else(|| "a reflector has routes, but no edges or gateways (use `show routes`)".into())
+    fn node(&self) -> Result<&Node, String> {
+        self.role.node().ok_or_else(|| "a reflector has routes, but no edges or gateways (use `show routes`)".into())
     }
 
     fn find_peer(&self, text: &str) -> Result<PeerId, String> {

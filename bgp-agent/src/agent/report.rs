@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use stitch_shared::id::{NodeId, RouteTarget, Vni};
-use stitch_shared::state::{Link, Locator};
+use stitch_shared::state::{self, Link, Locator, Via};
 
 use crate::session::{Counters, State};
 
@@ -20,12 +20,13 @@ pub enum Request {
     Gateways,
     Routes(Filter),
     Rejected(Filter),
+    Vpns(Filter),
     Clear(Clear),
     Reload,
 }
 
-#[derive(Default, PartialEq, Serialize, Deserialize, clap::Args)]
-#[command(next_help_heading = "Filters for routes and rejected")]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize, clap::Args)]
+#[command(next_help_heading = "Filters for routes, rejected and vpns")]
 pub struct Filter {
     /// ipv4-sdwan, ipv6-sdwan, ipv4-vpn, ipv6-vpn, ipv4-unicast, ipv6-unicast or rt-constraint
     #[arg(long)]
@@ -45,6 +46,9 @@ pub struct Filter {
     /// Those within this prefix
     #[arg(long)]
     pub prefix: Option<IpNet>,
+    /// Those of the VPN with this name, in `show vpns`
+    #[arg(long)]
+    pub vpn: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, clap::Args)]
@@ -69,8 +73,10 @@ pub struct Status {
     /// The addresses as bound, so never with port 0.
     pub listen: Option<SocketAddr>,
     pub metrics: Option<SocketAddr>,
-    /// The peers have been heard out since the start, so a gateway has sent its sweep.
+    /// The peers have been heard out since the start, so an edge or a gateway has sent its sweep.
     pub converged: bool,
+    /// No session can bring news of other nodes, and what was learned is kept for this much longer.
+    pub headless_seconds_left: Option<u64>,
     pub peers: usize,
     pub established: usize,
     pub routes: usize,
@@ -78,6 +84,8 @@ pub struct Status {
     pub edges: Option<usize>,
     pub gateways: Option<usize>,
     pub forwarders: Option<usize>,
+    /// Only an edge has this.
+    pub client_routes: Option<usize>,
     pub unknown_connections: u64,
 }
 
@@ -121,10 +129,46 @@ pub struct Edge {
     pub id: NodeId,
     pub locators: Vec<Locator>,
     pub gateways: Vec<NodeId>,
+    pub behind_nat: bool,
+    /// That of its keys, if it advertises any.
+    pub rekey_counter: Option<u64>,
     /// An `[[edge]]` says where it is, so the forwarder uses none of the above.
     pub located_by_config: bool,
     pub refused: Vec<Refusal>,
     pub forwarder_refused: Option<String>,
+}
+
+/// The answer to [`Request::Edges`], which depends on the role.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Edges {
+    OfGateway(Vec<Edge>),
+    OfEdge(Vec<PeerEdge>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PeerEdge {
+    #[serde(flatten)]
+    pub edge: state::Peer,
+    pub forwarder_refused: Option<String>,
+}
+
+/// One path of a prefix in a VPN.
+#[derive(Serialize, Deserialize)]
+pub struct VpnPath {
+    pub vpn: String,
+    pub prefix: IpNet,
+    /// A route from the site has none.
+    pub rd: Option<String>,
+    pub peer: String,
+    pub next_hop: IpAddr,
+    pub colors: Vec<u32>,
+    /// What those two resolve to.
+    pub via: Option<Via>,
+    pub status: RouteStatus,
+    pub stale: bool,
+    /// Why it is not used.
+    pub reason: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -133,6 +177,8 @@ pub struct Gateway {
     pub region: Option<u32>,
     pub addresses: Vec<IpAddr>,
     pub links: Vec<Link>,
+    pub draining: bool,
+    pub rekey_counter: Option<u64>,
     pub refused: Vec<Refusal>,
     pub forwarder_refused: Option<String>,
 }

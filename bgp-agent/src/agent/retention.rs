@@ -8,7 +8,7 @@ use crate::session::{EARLY_END_OF_RIB, Error, Negotiated};
 use crate::wire::Family;
 
 /// A peer that is back has this long for its End-of-RIB, or twice its restart time if that is longer.
-const MIN_STALE_TIME: Duration = Duration::from_mins(6);
+pub const MIN_STALE_TIME: Duration = Duration::from_mins(6);
 
 #[derive(Default)]
 pub struct Retention {
@@ -46,6 +46,20 @@ impl Retention {
         if let Some(&until) = self.until.get(&(peer, family)) {
             let maybe_early = session.has(Family::RT_CONSTRAINT) && family.is_constrained();
             self.set(peer, family, until.min(if maybe_early { now + EARLY_END_OF_RIB } else { now }));
+        }
+    }
+
+    /// Keeps whatever is stale of a peer until then, in place of any other time.
+    pub fn keep(&mut self, peer: PeerId, until: Instant) {
+        Family::ALL.into_iter().for_each(|family| self.set(peer, family, until));
+    }
+
+    /// Keeps it until then at the latest.
+    pub fn shorten(&mut self, peer: PeerId, until: Instant) {
+        for family in Family::ALL {
+            if self.until.get(&(peer, family)).is_some_and(|&old| until < old) {
+                self.set(peer, family, until);
+            }
         }
     }
 

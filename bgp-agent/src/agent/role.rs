@@ -1,60 +1,57 @@
-//! What the agent does with routes, which is all that differs between a gateway and a reflector.
+//! What the agent does with routes, which is all that differs between a node that forwards and a reflector.
 
 use std::future::pending;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
 use stitch_shared::config;
 
 use super::Setup;
-use super::gateway::{self, Gateway};
+use super::node::Node;
 use crate::feed::Arrival;
 use crate::reflect::{self, Reflector};
-use crate::resolve;
 use crate::rib::{PeerId, Rib};
 use crate::wire::{Family, Nlri};
 
 pub enum Role {
-    Gateway(Box<Gateway>),
+    Node(Box<Node>),
     Reflector(Box<Reflector>),
 }
 
 impl Role {
-    pub async fn start(setup: &Setup) -> Result<Self> {
+    pub async fn start(setup: &Arc<Setup>) -> Result<Self> {
         Ok(match setup.config.node.role {
-            config::Role::Gateway => Self::Gateway(Box::new(Gateway::start(setup).await?)),
-            config::Role::Edge => anyhow::bail!("this agent cannot run an edge"),
+            config::Role::Gateway | config::Role::Edge => Self::Node(Box::new(Node::start(setup).await?)),
             config::Role::Reflector => Self::Reflector(Box::new(Reflector::new(&setup.bgp, Instant::now()))),
         })
     }
 
-    pub fn gateway(&self) -> Option<&Gateway> {
-        if let Self::Gateway(gateway) = self { Some(gateway) } else { None }
+    pub fn node(&self) -> Option<&Node> {
+        if let Self::Node(node) = self { Some(node) } else { None }
     }
 
     pub fn reflector(&self) -> Option<&Reflector> {
         if let Self::Reflector(reflector) = self { Some(reflector) } else { None }
     }
 
-    pub fn families(&self) -> &'static [Family] {
-        if self.gateway().is_some() { gateway::FAMILIES } else { &Family::ALL }
+    /// What a peer is offered.
+    pub fn families(&self, peer: &config::Peer) -> &'static [Family] {
+        self.node().map_or(&Family::ALL, |node| node.view.families(peer))
     }
 
     pub fn rejection_labels(&self) -> &'static [&'static str] {
-        if self.gateway().is_some() { &resolve::Rejection::LABELS } else { &reflect::Rejection::LABELS }
+        self.node().map_or(&reflect::Rejection::LABELS, |node| node.view.rejection_labels())
     }
 
     /// Between them they hold each path once.
     pub fn ribs(&self) -> impl Iterator<Item = &Rib> {
-        self.gateway()
-            .map(|gateway| &gateway.rib)
-            .into_iter()
-            .chain(self.reflector().into_iter().flat_map(Reflector::ribs))
+        self.node().map(|node| &node.rib).into_iter().chain(self.reflector().into_iter().flat_map(Reflector::ribs))
     }
 
     pub fn ribs_mut(&mut self) -> impl Iterator<Item = &mut Rib> {
         let (one, two) = match self {
-            Self::Gateway(gateway) => (Some(&mut gateway.rib), None),
+            Self::Node(node) => (Some(&mut node.rib), None),
             Self::Reflector(reflector) => (None, Some(reflector.ribs_mut())),
         };
         one.into_iter().chain(two.into_iter().flatten())
@@ -66,14 +63,14 @@ impl Role {
 
     pub fn is_converged(&self) -> bool {
         match self {
-            Self::Gateway(gateway) => gateway.is_converged(),
+            Self::Node(node) => node.is_converged(),
             Self::Reflector(reflector) => reflector.is_converged(),
         }
     }
 
-    pub fn configure(&mut self, setup: &Setup, peers: Vec<(PeerId, &config::Peer)>) {
+    pub fn configure(&mut self, setup: &Arc<Setup>, peers: Vec<(PeerId, &config::Peer)>) {
         match self {
-            Self::Gateway(gateway) => gateway.configure(setup, peers),
+            Self::Node(node) => node.configure(setup, &peers),
             Self::Reflector(reflector) => reflector.configure(&setup.bgp, peers),
         }
     }
@@ -81,7 +78,7 @@ impl Role {
     /// [`Role::settle`] must follow.
     pub fn withdraw(&mut self, peer: PeerId, routes: &[Nlri]) {
         match self {
-            Self::Gateway(gateway) => gateway.withdraw(peer, routes),
+            Self::Node(node) => node.withdraw(peer, routes),
             Self::Reflector(reflector) => reflector.withdraw(peer, routes),
         }
     }
@@ -95,26 +92,27 @@ impl Role {
     pub fn remove_peer(&mut self, peer: PeerId) {
         self.withdraw_all(peer);
         self.ribs_mut().for_each(|rib| rib.remove_peer(peer));
-        if let Self::Reflector(reflector) = self {
-            reflector.remove_peer(peer);
+        match self {
+            Self::Node(node) => node.remove_peer(peer),
+            Self::Reflector(reflector) => reflector.remove_peer(peer),
         }
     }
 
-    /// Ends a set of changes that belong together. A gateway hands them on at once; a reflector gathers more first.
+    /// Ends a set of changes that belong together. A node hands them on at once; a reflector gathers more first.
     pub fn settle(&mut self) {
-        if let Self::Gateway(gateway) = self {
-            gateway.settle();
+        if let Self::Node(node) = self {
+            node.settle();
         }
     }
 
-    /// The next thing that happens on a gateway's ring.
+    /// The next thing that happens on a node's ring.
     pub async fn next_arrival(&mut self) -> Arrival {
-        if let Self::Gateway(gateway) = self { gateway.feed.next().await } else { pending().await }
+        if let Self::Node(node) = self { node.feed.next().await } else { pending().await }
     }
 
     pub fn handle_arrival(&mut self, arrival: Arrival) {
-        if let Self::Gateway(gateway) = self {
-            gateway.handle_arrival(arrival);
+        if let Self::Node(node) = self {
+            node.handle_arrival(arrival);
         }
     }
 }

@@ -2,16 +2,17 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::{Serialize, Serializer};
 
 use super::report::{self, Filter, RouteStatus};
 use super::{Agent, Role};
 use crate::reflect::{self, Listing};
-use crate::resolve;
 use crate::rib::{Path, PeerId, Rib};
 use crate::session::State;
 use crate::wire::{Attributes, Family, Nlri};
+use crate::{overlay, resolve};
 
 /// A path, as the main task hands it over.
 struct Entry {
@@ -23,16 +24,19 @@ struct Entry {
 
 #[derive(Clone, Copy, thiserror::Error, Debug)]
 #[error(transparent)]
-enum Rejection {
+pub enum Rejection {
+    Edge(#[from] overlay::Rejection),
+    Unresolved(#[from] overlay::Unresolved),
     Gateway(#[from] resolve::Rejection),
     Reflector(#[from] reflect::Rejection),
 }
 
 impl Agent {
     pub(super) fn show_status(&self) -> report::Status {
-        let gateway = self.role.gateway();
+        let node = self.role.node();
+        let census = node.map(|node| node.view.census());
         report::Status {
-            role: if gateway.is_some() { "gateway" } else { "reflector" }.into(),
+            role: format!("{:?}", self.setup.config.node.role).to_lowercase(),
             id: self.setup.config.node.id,
             asn: self.setup.bgp.asn,
             router_id: self.setup.bgp.router_id,
@@ -40,12 +44,14 @@ impl Agent {
             listen: self.sockets.listening_on(),
             metrics: self.sockets.metrics.as_ref().map(|(server, _)| server.address()),
             converged: self.role.is_converged(),
+            headless_seconds_left: self.headless_for(Instant::now()).map(|left| left.as_secs()),
             peers: self.peers.len(),
             established: self.peers.values().filter(|peer| peer.session.status().state == State::Established).count(),
             routes: self.peers.keys().map(|&id| self.role.routes_from(id)).sum(),
-            edges: gateway.map(|gateway| gateway.resolver.edges()),
-            gateways: gateway.map(|gateway| gateway.resolver.gateways()),
-            forwarders: gateway.map(|gateway| gateway.feed.load().clients),
+            edges: census.map(|[edges, ..]| edges),
+            gateways: census.map(|[.., gateways]| gateways),
+            forwarders: node.map(|node| node.feed.load().clients),
+            client_routes: census.filter(|_| self.setup.config.site.is_some()).map(|[_, routes, _]| routes),
             unknown_connections: self.counters.unknown_connections,
         }
     }
@@ -94,7 +100,7 @@ impl Agent {
             let negotiated = self.peers[&id].negotiated.as_ref().is_some_and(|negotiated| negotiated.has(*family));
             (negotiated || routes.received > 0).then(|| (family.to_string(), routes))
         };
-        self.role.families().iter().filter_map(count).collect()
+        Family::ALL.iter().filter_map(count).collect()
     }
 
     pub(super) fn show_routes(&self, filter: &Filter, rejected: bool) -> Result<impl Serialize + Send + use<>, String> {
@@ -129,10 +135,10 @@ impl Agent {
         let listed = |Listing { nlri, path, verdict }: Listing<'_>| entry(nlri, path, verdict.map_err(Rejection::from));
 
         Ok(match (&self.role, to) {
-            (Role::Gateway(_), Some(_)) => return Err("a gateway passes no routes on (leave out --to)".into()),
-            (Role::Gateway(gateway), None) => {
-                let judged = |(nlri, path)| entry(nlri, path, gateway.verdict(nlri.sdwan()?, path).map_err(Into::into));
-                gateway.rib.iter().filter(|(nlri, path)| wanted(nlri, path)).filter_map(judged).collect()
+            (Role::Node(_), Some(_)) => return Err("only a reflector passes routes on (leave out --to)".into()),
+            (Role::Node(node), None) => {
+                let judged = |(nlri, path)| entry(nlri, path, node.verdict(nlri, path));
+                node.rib.iter().filter(|(nlri, path)| wanted(nlri, path)).filter_map(judged).collect()
             }
             (Role::Reflector(reflector), Some(to)) => reflector.advertised(to, wanted).filter_map(listed).collect(),
             (Role::Reflector(reflector), None) => {

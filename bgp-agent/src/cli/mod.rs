@@ -18,7 +18,7 @@ use stitch_shared::table::Table;
 use crate::agent::report::{Clear, Filter, Request};
 use crate::agent::{self, Setup};
 
-/// Stitch's BGP agent: learns SD-WAN edges and gateways, and hands them to the forwarder or reflects them
+/// Stitch's BGP agent: advertises an SD-WAN edge or gateway and learns the others, or reflects their routes
 #[derive(Parser)]
 #[command(name = "stitch-bgp", version)]
 struct Arguments {
@@ -86,6 +86,10 @@ enum Subject {
     Routes,
     /// The routes that are not used, and why
     Rejected,
+    /// An edge's client routes, and what each resolves to
+    Vpns,
+    /// An edge's tunnels, as its forwarder has them
+    Tunnels,
 }
 
 /// The whole program.
@@ -126,16 +130,27 @@ fn clear_peer(clear: Clear, target: &Target) -> Result<()> {
 }
 
 fn show_subject(what: Subject, filter: Filter, target: &Target, json: bool) -> Result<()> {
+    let is_for_routes = Filter { node: None, prefix: None, vpn: None, ..filter.clone() } != Filter::default();
     match what {
+        Subject::Vpns if is_for_routes => {
+            bail!("`show vpns` takes only --vpn, --node and --prefix (leave out the rest)")
+        }
+        Subject::Vpns => show(target, Request::Vpns(filter), json, tables::vpns),
+        _ if filter.vpn.is_some() => bail!("only `show vpns` takes --vpn (leave it out)"),
         Subject::Routes => show(target, Request::Routes(filter), json, tables::routes),
         Subject::Rejected => show(target, Request::Rejected(filter), json, tables::rejected),
         _ if filter != Filter::default() => {
-            bail!("only `show routes` and `show rejected` take filters (leave them out)")
+            bail!("only `show routes`, `show rejected` and `show vpns` take filters (leave them out)")
         }
         Subject::Status => show(target, Request::Status, json, tables::status),
         Subject::Peers => show(target, Request::Peers, json, tables::peers),
         Subject::Edges => show(target, Request::Edges, json, tables::edges),
         Subject::Gateways => show(target, Request::Gateways, json, tables::gateways),
+        Subject::Tunnels => {
+            let request = serde_json::json!({ "show": "tunnels" });
+            let rows = control::call(target.run_dir()?, Program::Forwarder, &request)?;
+            Ok(if json { cli::print_json(&rows) } else { cli::print_rows(&rows) }?)
+        }
     }
 }
 

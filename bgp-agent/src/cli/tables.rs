@@ -1,11 +1,16 @@
 //! The agent's answers as tables. An entry with a list in it takes a line for each item.
 
 use serde_json::Value;
+use stitch_shared::state::{Nat, Security, Socket, Via};
 use stitch_shared::table::Table;
 
-use crate::agent::report::{Edge, Gateway, Peer, Refusal, Route, RouteStatus, Status};
+use crate::agent::report::{Edge, Edges, Gateway, Peer, PeerEdge, Refusal, Route, RouteStatus, Status, VpnPath};
 
 pub fn status(status: Status) -> Table {
+    let view = match status.headless_seconds_left {
+        Some(left) => format!("headless, and kept for another {}", duration(left)),
+        None => if status.converged { "complete" } else { "waiting for peers" }.into(),
+    };
     let mut table = Table::new(["Node".into(), status.id.to_string()]);
     for (name, value) in [
         ("Role", status.role),
@@ -14,14 +19,19 @@ pub fn status(status: Status) -> Table {
         ("Up for", duration(status.uptime_seconds)),
         ("Listening on", list(status.listen)),
         ("Metrics on", list(status.metrics)),
-        ("View", if status.converged { "complete" } else { "waiting for peers" }.into()),
+        ("View", view),
         ("Peers", format!("{} of {} established", status.established, status.peers)),
         ("Routes", status.routes.to_string()),
         ("Unknown connections", status.unknown_connections.to_string()),
     ] {
         table.row([name.into(), value]);
     }
-    for (name, count) in [("Edges", status.edges), ("Gateways", status.gateways), ("Forwarders", status.forwarders)] {
+    for (name, count) in [
+        ("Edges", status.edges),
+        ("Gateways", status.gateways),
+        ("Client routes", status.client_routes),
+        ("Forwarders", status.forwarders),
+    ] {
         count.inspect(|count| _ = table.row([name.into(), count.to_string()]));
     }
     table
@@ -51,7 +61,61 @@ pub fn peers(peers: Vec<Peer>) -> Table {
     table
 }
 
-pub fn edges(edges: Vec<Edge>) -> Table {
+pub fn edges(edges: Edges) -> Table {
+    match edges {
+        Edges::OfGateway(edges) => attached_edges(edges),
+        Edges::OfEdge(edges) => peer_edges(edges),
+    }
+}
+
+fn peer_edges(edges: Vec<PeerEdge>) -> Table {
+    let socket = |socket: &Socket| match (socket.nat, socket.public) {
+        (Nat::None, _) => socket.local.to_string(),
+        (nat, public) => format!("{} behind {} NAT at {}", socket.local, name(nat), list(public)),
+    };
+    let mut table = Table::new(["Edge", "Gateways", "Keys", "Ports"]);
+    for PeerEdge { edge, forwarder_refused } in edges {
+        let ports = edge.ports.iter().map(|port| {
+            let (sockets, inner) = (list(port.sockets.iter().map(socket)), name(port.inner));
+            let own = if port.security.is_empty() { String::new() } else { format!("; {}", keys(&port.security)) };
+            format!("{}: domain {}, encapsulation {inner}, {sockets}{own}", port.id, port.domain)
+        });
+        let lines = ports.chain(notes(Vec::new(), forwarder_refused)).collect();
+        rows(&mut table, [edge.id.to_string(), list(&edge.gateways), keys(&edge.security)], lines);
+    }
+    table
+}
+
+fn keys(security: &Security) -> String {
+    let offer = security.offer.iter().map(|offer| format!("counter {}", offer.counter));
+    list(offer.chain(security.sas.iter().map(|(id, _)| format!("SA {id}"))))
+}
+
+pub fn vpns(paths: Vec<VpnPath>) -> Table {
+    let mut table = Table::new(["VPN", "Prefix", "RD", "Next hop", "Color", "Status", "Resolves to"]);
+    for path in paths {
+        let via = path.via.map(|via| match via {
+            Via::Router(address) => format!("router {address}"),
+            Via::Edge { peer, ports, vpn } if ports.is_empty() => format!("edge {peer}, VPN {vpn}, any port"),
+            Via::Edge { peer, ports, vpn } => format!("edge {peer}, VPN {vpn}, port {}", list(ports)),
+        });
+        let (status, outcome) = (standing(path.status, path.stale), list(via.into_iter().chain(path.reason)));
+        let [prefix, next_hop] = [path.prefix.to_string(), path.next_hop.to_string()];
+        table.row([path.vpn, prefix, list(path.rd), next_hop, list(path.colors), status, outcome]);
+    }
+    table
+}
+
+fn standing(status: RouteStatus, stale: bool) -> String {
+    name(status) + if stale { ", stale" } else { "" }
+}
+
+/// What `--json` calls a value.
+fn name(value: impl serde::Serialize) -> String {
+    serde_json::to_value(value).map(|value| words(&value)).unwrap_or_default()
+}
+
+fn attached_edges(edges: Vec<Edge>) -> Table {
     let mut table = Table::new(["Tenant", "Edge", "Locators", "Gateways", "Notes"]);
     for edge in edges {
         let mut notes = notes(edge.refused, edge.forwarder_refused);
@@ -66,7 +130,9 @@ pub fn gateways(gateways: Vec<Gateway>) -> Table {
     for gateway in gateways {
         let links = gateway.links.iter().map(|link| format!("{} cost {}", link.to, link.cost));
         let cells = [gateway.id.to_string(), list(gateway.region), list(gateway.addresses), list(links)];
-        rows(&mut table, cells, notes(gateway.refused, gateway.forwarder_refused));
+        let mut notes = notes(gateway.refused, gateway.forwarder_refused);
+        notes.extend(gateway.draining.then(|| "draining".into()));
+        rows(&mut table, cells, notes);
     }
     table
 }
@@ -74,13 +140,8 @@ pub fn gateways(gateways: Vec<Gateway>) -> Table {
 pub fn routes(routes: Vec<Route>) -> Table {
     let mut table = Table::new(["Route", "Peer", "Status", "Attributes"]);
     for route in routes {
-        let status = match route.status {
-            RouteStatus::Best => "best",
-            RouteStatus::Standby => "standby",
-            RouteStatus::Rejected => "rejected",
-        };
         let name = route.nlri + &route.label.map(|label| format!(" label {label}")).unwrap_or_default();
-        let cells = [name, route.peer, format!("{status}{}", if route.stale { ", stale" } else { "" })];
+        let cells = [name, route.peer, standing(route.status, route.stale)];
         let attributes = serde_json::from_str(route.attributes.get()).unwrap_or_default();
         rows(&mut table, cells, route.reason.into_iter().chain(attribute_lines(attributes)).collect());
     }

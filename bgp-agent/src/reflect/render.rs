@@ -18,11 +18,6 @@ const PAGE: Slot = 2048;
 const MAX_RENDERING: usize = 64 * 1024;
 const MAX_CACHED: usize = 8 << 20;
 
-/// RFC 1997.
-const NO_EXPORT: u32 = 0xffff_ff01;
-const NO_ADVERTISE: u32 = 0xffff_ff02;
-const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
-
 pub fn page_of(slot: Slot) -> RangeInclusive<Slot> {
     slot & !(PAGE - 1)..=slot | (PAGE - 1)
 }
@@ -123,12 +118,8 @@ impl Renderer<'_> {
     /// The attributes with which a path goes out, if it does. The next hop always stays: a reflector forwards nothing.
     fn pass_on(&self, path: &Path, to: &Manner) -> Option<Attributes> {
         let &Source { router_id, external, .. } = self.table.rib.source(path.peer)?;
-        let forbids = |community: &u32| match *community {
-            NO_EXPORT | NO_EXPORT_SUBCONFED => to.dialect.external,
-            other => other == NO_ADVERTISE,
-        };
         // RFC 4456 §6.
-        if (to.meshed && (self.is_meshed)(path.peer)) || path.attributes.communities.iter().any(forbids) {
+        if (to.meshed && (self.is_meshed)(path.peer)) || !path.attributes.may_pass(to.dialect.external) {
             return None;
         }
 

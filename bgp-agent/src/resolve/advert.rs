@@ -2,14 +2,14 @@
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
+use std::net::SocketAddr;
 
-use stitch_shared::state::{Delivery, Locator, is_wan_address};
+use stitch_shared::id::NodeId;
+use stitch_shared::ipsec::Offer;
+use stitch_shared::state::{Delivery, Gateway, Link, Locator, MAX_GATEWAYS, Nat, Socket, is_wan_address};
 
-use crate::wire::tunnel::{AssociatedGateway, ExtendedPort, NatType, SubTlv};
+use crate::wire::tunnel::{AssociatedGateway, SubTlv, read_offer};
 use crate::wire::{Attributes, SdWanNlri};
-
-/// The UDP port of GENEVE (RFC 8926 §3.3).
-pub const GENEVE_PORT: u16 = 6081;
 
 #[derive(Default)]
 pub struct Advert {
@@ -21,6 +21,13 @@ pub struct Advert {
     pub unusable: Vec<Locator>,
     /// Distinct, the highest priority first.
     pub gateways: Vec<AssociatedGateway>,
+    /// Some port is behind a NAT whose mappings may change.
+    pub behind_nat: bool,
+    /// The node's own route is among them. Only that one gives the two fields below.
+    pub has_node_route: bool,
+    /// Without transforms, of which a hop's HMAC needs none.
+    pub offer: Option<Box<Offer>>,
+    pub draining: bool,
 }
 
 impl Advert {
@@ -29,12 +36,21 @@ impl Advert {
         let mut advert = None;
         for (nlri, attributes) in routes {
             let advert = advert.get_or_insert_with(|| Self { color: nlri.color, ..Self::default() });
-            for sub_tlv in attributes.tunnel.iter().flat_map(|tunnel| tunnel.sdwan()) {
+            let sub_tlvs: Vec<_> = attributes.tunnel.iter().flat_map(|tunnel| tunnel.sdwan()).collect();
+            if nlri.port == 0 && !std::mem::replace(&mut advert.has_node_route, true) {
+                advert.offer =
+                    read_offer(&sub_tlvs).map(|it| Offer { transforms: Vec::new(), mode: None, ..it }.into());
+                advert.draining = attributes.communities.contains(&Attributes::GRACEFUL_SHUTDOWN);
+            }
+            for sub_tlv in sub_tlvs {
                 match sub_tlv {
-                    SubTlv::ExtendedPort(port) => match locate(&port) {
-                        Ok(locator) => advert.locators.push(locator),
-                        Err(locator) => advert.unusable.push(locator),
-                    },
+                    SubTlv::ExtendedPort(port) => {
+                        advert.behind_nat |= !matches!(port.socket().nat, Nat::None | Nat::Static);
+                        match locate(port.socket()) {
+                            Ok(locator) => advert.locators.push(locator),
+                            Err(locator) => advert.unusable.push(locator),
+                        }
+                    }
                     SubTlv::AssociatedGateway(gateway) => advert.gateways.push(gateway),
                     _ => {}
                 }
@@ -48,6 +64,38 @@ impl Advert {
         keep_first(&mut advert.gateways, |gateway| gateway.gateway);
         Some(advert)
     }
+
+    /// A gateway holds whole addresses.
+    pub fn keep_one_locator_per_address(&mut self) {
+        keep_first(&mut self.locators, |locator| locator.address);
+    }
+
+    /// The gateway that this describes, at these locators. `known` supplies what has not come back after a restart.
+    pub fn gateway(&self, id: NodeId, locators: &[Locator], known: Option<&Gateway>) -> Gateway {
+        let mut addresses = locators.iter().map(|locator| locator.address).collect();
+        if let Some(known) = known {
+            complete(&mut addresses, &known.addresses);
+            if !self.has_node_route {
+                return Gateway { addresses, ..known.clone() };
+            }
+        }
+        let links = self.gateways.iter().filter(|link| link.gateway != id).take(MAX_GATEWAYS);
+        Gateway {
+            id,
+            region: Some(self.color).filter(|&color| color != 0),
+            addresses,
+            links: links.map(|link| Link { to: link.gateway, cost: link.cost() }).collect(),
+            draining: self.draining,
+            offer: self.offer.clone(),
+        }
+    }
+}
+
+/// Takes `known` in place of `heard`, as long as that is only a part of it.
+pub fn complete<T: Clone + PartialEq>(heard: &mut Vec<T>, known: &[T]) {
+    if heard.len() < known.len() && heard.iter().all(|item| known.contains(item)) {
+        *heard = known.to_vec();
+    }
 }
 
 pub fn keep_first<T, K: Eq + std::hash::Hash>(items: &mut Vec<T>, key: impl Fn(&T) -> K) {
@@ -58,22 +106,10 @@ pub fn keep_first<T, K: Eq + std::hash::Hash>(items: &mut Vec<T>, key: impl Fn(&
 }
 
 /// Where a port is, seen from outside its NAT. The error is what it comes to if that is nowhere.
-fn locate(port: &ExtendedPort) -> Result<Locator, Locator> {
-    let deliver = match port.local.port() {
-        GENEVE_PORT => Delivery::Geneve,
-        0 => Delivery::Esp,
-        _ => Delivery::EspUdp,
-    };
-    let local = Locator { address: port.local.ip(), port: port.local.port(), deliver };
-    let locator = match (port.nat, port.public) {
-        (NatType::NONE, _) => local,
-        // One-to-one NAT leaves ports alone.
-        (NatType::STATIC, Some(public)) if public.port() == 0 => Locator { address: public.ip(), ..local },
-        (_, Some(public)) => Locator { address: public.ip(), port: public.port(), deliver },
-        // The port is known to be behind NAT, so its local address is somebody else's out here.
-        (NatType(nat), None) if (NatType::STATIC.0..=NatType::SYMMETRIC.0).contains(&nat) => return Err(local),
-        (_, None) => local,
-    };
+fn locate(socket: Socket) -> Result<Locator, Locator> {
+    let deliver = socket.delivery();
+    let at = |at: SocketAddr| Locator { address: at.ip(), port: at.port(), deliver };
+    let locator = at(socket.outside().ok_or(at(socket.local))?);
     let usable = is_wan_address(locator.address) && (locator.port != 0 || deliver == Delivery::Esp);
     if usable { Ok(locator) } else { Err(locator) }
 }

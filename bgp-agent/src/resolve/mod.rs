@@ -20,13 +20,13 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use advert::Advert;
-pub(crate) use advert::GENEVE_PORT;
-use claims::{Claims, FIRST_ID, Hold, Tenure, Ticket};
+pub(crate) use advert::{Advert, keep_first};
+pub(crate) use claims::FIRST_ID;
+use claims::{Claims, Hold, Tenure, Ticket};
 pub use learned::{Delta, Learned, Outcome, Reason, Refusal};
 pub use policy::{Policy, Rejection};
-use stitch_shared::id::Vni;
-use stitch_shared::state::{Change, Edge, EdgeKey, Key};
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::{Change, Edge, EdgeKey, Gateway, Key};
 
 use crate::rib::{Path, Rib};
 use crate::wire::{Attributes, Nlri, SdWanNlri};
@@ -58,12 +58,13 @@ pub struct Resolver {
     next_ticket: Ticket,
     /// What the forwarder had when the agent started.
     inherited: HashMap<EdgeKey, Edge>,
+    inherited_gateways: HashMap<NodeId, Gateway>,
     queue: BTreeSet<(Turn, Key)>,
 }
 
 impl Resolver {
     /// Starts with no routes. A running forwarder's edges keep their locators until [`Resolver::disinherit`].
-    pub fn new(policy: Policy, inherited: Vec<Edge>) -> Self {
+    pub fn new(policy: Policy, inherited: Vec<Change>) -> Self {
         let mut resolver = Self {
             policy,
             routes: BTreeSet::new(),
@@ -73,10 +74,19 @@ impl Resolver {
             claims: Claims::default(),
             next_ticket: 0,
             inherited: HashMap::new(),
+            inherited_gateways: HashMap::new(),
             queue: BTreeSet::new(),
         };
         resolver.reserve();
-        for mut edge in inherited.into_iter().filter(|edge| Change::Edge(edge.clone()).validate().is_ok()) {
+        for entry in inherited.into_iter().filter(|entry| entry.validate().is_ok()) {
+            let Change::Edge(mut edge) = entry else {
+                resolver.inherited_gateways.extend(if let Change::Gateway(it) = entry {
+                    Some((it.id, it))
+                } else {
+                    None
+                });
+                continue;
+            };
             edge.locators.retain(|locator| resolver.claims.rival(edge.key.tenant, locator).is_none());
             inherited_holds(&edge).for_each(|hold| resolver.claims.hold(hold));
             resolver.inherited.insert(edge.key, edge);
@@ -112,9 +122,7 @@ impl Resolver {
     /// The path of a route that counts for the node `key`.
     pub fn best<'a>(&self, rib: &'a Rib, key: Key, nlri: &SdWanNlri) -> Option<&'a Path> {
         let route = Nlri::SdWan(*nlri);
-        let admitted = || rib.paths(&route).iter().filter(|path| self.policy.admit(nlri, path) == Ok(key));
-        // A reflector that is still up knows better than one that is restarting.
-        rib.best(admitted().filter(|path| !rib.is_stale(&route, path.peer))).or_else(|| rib.best(admitted()))
+        rib.freshest(&route, rib.paths(&route).iter().filter(|path| self.policy.admit(nlri, path) == Ok(key)))
     }
 
     /// Notes that a path with these attributes has entered or left `rib`.
@@ -129,6 +137,8 @@ impl Resolver {
                 && let Some(edge) = self.inherited.remove(&key)
             {
                 inherited_holds(&edge).for_each(|hold| self.release(&hold));
+            } else if let Key::Gateway(id) = key {
+                self.inherited_gateways.remove(&id);
             }
         } else {
             return;
@@ -155,6 +165,7 @@ impl Resolver {
     pub fn disinherit(&mut self) {
         self.release_all(Tenure::Inherited);
         std::mem::take(&mut self.inherited).into_keys().for_each(|key| self.enqueue(Key::Edge(key)));
+        std::mem::take(&mut self.inherited_gateways).into_keys().for_each(|id| self.enqueue(Key::Gateway(id)));
     }
 
     /// Works out all that follows from the calls since the last one.

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use stitch_shared::id::NodeId;
-use stitch_shared::state::{Change, Edge, EdgeKey, Gateway, Key, Link, Locator};
-use stitch_shared::state::{MAX_EDGE_GATEWAYS, MAX_GATEWAYS, MAX_LOCATORS};
+use stitch_shared::state::{Change, Edge, EdgeKey, Key, Locator};
+use stitch_shared::state::{MAX_EDGE_GATEWAYS, MAX_LOCATORS};
 
+use super::advert::complete;
 use super::claims::{FIRST_ID, Tenure};
 use super::{Advert, Delta, Learned, Outcome, Reason, Refusal, Resolver, Turn};
 
@@ -46,25 +47,23 @@ impl Resolver {
         if let Some(inherited) = self.inherited.get(&key) {
             complete(&mut advert.locators, &inherited.locators);
             complete(&mut gateways, &inherited.gateways);
+            advert.behind_nat |= inherited.behind_nat;
+            if !advert.has_node_route {
+                advert.offer.clone_from(&inherited.offer);
+            }
         }
         let (locators, refused) = self.judge(&advert, earlier, |this, locator| this.claims.rival(key.tenant, locator));
-        Learned { state: Change::Edge(Edge { gateways, ..Edge::new(key, locators) }), refused }
+        let Advert { behind_nat, offer, .. } = advert;
+        Learned { state: Change::Edge(Edge { key, locators, gateways, behind_nat, offer }), refused }
     }
 
     /// A gateway yields only to the config. Otherwise an edge could shut one out by claiming its address first.
     fn gateway(&mut self, id: NodeId, mut advert: Advert, earlier: &[Refusal]) -> Learned {
-        super::advert::keep_first(&mut advert.locators, |locator| locator.address);
+        advert.keep_one_locator_per_address();
         let (locators, refused) = self.judge(&advert, earlier, |this, locator| {
             this.claims.holders(locator.address, Tenure::Configured).find(|&holder| holder != Key::Gateway(id))
         });
-        let links = advert.gateways.iter().filter(|link| link.gateway != id).take(MAX_GATEWAYS);
-        let gateway = Gateway {
-            id,
-            region: Some(advert.color).filter(|&color| color != 0),
-            addresses: locators.iter().map(|locator| locator.address).collect(),
-            links: links.map(|link| Link { to: link.gateway, cost: link.cost() }).collect(),
-            ..Gateway::new(id)
-        };
+        let gateway = advert.gateway(id, &locators, self.inherited_gateways.get(&id));
         Learned { state: Change::Gateway(gateway), refused }
     }
 
@@ -141,11 +140,4 @@ impl Resolver {
 /// The refusals that end when somebody else lets go.
 fn waits(learned: Option<&Learned>) -> impl Iterator<Item = &Refusal> {
     learned.into_iter().flat_map(|learned| &learned.refused).filter(|refusal| matches!(refusal.reason, Reason::Held(_)))
-}
-
-/// Takes `known` in place of `heard`, as long as that is only a part of it.
-fn complete<T: Clone + PartialEq>(heard: &mut Vec<T>, known: &[T]) {
-    if heard.len() < known.len() && heard.iter().all(|item| known.contains(item)) {
-        *heard = known.to_vec();
-    }
 }

@@ -17,7 +17,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use index::Index;
-use interner::Interner;
+pub(crate) use interner::Interner;
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -194,6 +194,11 @@ impl Rib {
     /// The most preferred of some paths of one route.
     pub fn best<'a>(&self, paths: impl IntoIterator<Item = &'a Path>) -> Option<&'a Path> {
         best::select(paths.into_iter().map(|path| (path, &self.neighbors[&path.peer].source)).collect())
+    }
+
+    /// The same, where a stale path counts only if all are: a reflector that is up knows better than one that is not.
+    pub fn freshest<'a>(&self, nlri: &Nlri, paths: impl Iterator<Item = &'a Path> + Clone) -> Option<&'a Path> {
+        self.best(paths.clone().filter(|path| !self.is_stale(nlri, path.peer))).or_else(|| self.best(paths))
     }
 
     /// Every route, in no order.

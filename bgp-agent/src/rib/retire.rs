@@ -16,6 +16,13 @@ impl Rib {
         self.retiring.insert(peer);
     }
 
+    /// Makes a peer's routes stale, and dooms none for having been so already.
+    pub fn keep_stale(&mut self, peer: PeerId) {
+        if let Some(Neighbor { slots, stale, doomed, .. }) = self.neighbors.get_mut(&peer) {
+            *stale = &*slots - &*doomed;
+        }
+    }
+
     /// Dooms a peer's stale routes of one family.
     pub fn doom(&mut self, peer: PeerId, family: Family) {
         let (Some(neighbor), Some(family)) = (self.neighbors.get_mut(&peer), self.families.get(&family)) else {

@@ -190,9 +190,7 @@ impl Transport {
     fn perform(&mut self, session: &mut Session) {
         while let Some(action) = session.poll_action() {
             match action {
-                Action::Dial => {
-                    self.dial = Some(Box::pin(dial(session.settings().peer.clone(), self.security.clone())))
-                }
+                Action::Dial => self.dial = Some(Box::pin(dial(session.settings().clone(), self.security.clone()))),
                 Action::AbortDial => self.dial = None,
                 Action::Close(direction, last) => {
                     if let Some(stream) = self.streams[direction as usize].take() {

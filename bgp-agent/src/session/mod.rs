@@ -15,7 +15,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 pub use driver::Handle;
@@ -46,6 +46,19 @@ pub struct Settings {
     pub restart_time: Duration,
     /// The other end.
     pub peer: Peer,
+    /// The LAN that the peer is on, if it is a router of an edge's site.
+    pub lan: Option<Lan>,
+}
+
+/// The kernel's side of the LAN port through which a site's router is dialled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Lan {
+    /// The port's twin.
+    pub interface: String,
+    /// The port's address.
+    pub address: IpAddr,
+    /// A port outside the VPN has the router's address in its subnet too, so only the interface tells the two apart.
+    pub overlaps: bool,
 }
 
 /// What the two OPENs settled.

@@ -30,6 +30,8 @@ pub use stream::Stream;
 use tokio::net::TcpSocket;
 pub use trust::Chain;
 
+use crate::session::Settings;
+
 /// What protects a peer's session.
 pub fn name(peer: &Peer) -> &'static str {
     match (&peer.identity, &peer.password) {
@@ -40,10 +42,17 @@ pub fn name(peer: &Peer) -> &'static str {
 }
 
 /// Connects to a peer. A failure of TLS is an error that holds a [`Refusal`].
-pub async fn dial(peer: Peer, security: Security) -> io::Result<Stream> {
+pub async fn dial(Settings { peer, lan, .. }: Settings, security: Security) -> io::Result<Stream> {
     let address = peer.address.ok_or(io::ErrorKind::AddrNotAvailable)?;
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if let Some(local) = peer.local_address {
+    if let Some(lan) = &lan {
+        // The twin is the forwarder's to make. Until then, no other VPN's router may answer in this one's place.
+        match socket.bind_device(Some(lan.interface.as_bytes())) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) && !lan.overlaps => {}
+            result => result.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", lan.interface)))?,
+        }
+    }
+    if let Some(local) = peer.local_address.or(lan.map(|lan| lan.address)) {
         socket.bind(SocketAddr::new(local, 0))?;
     }
     if let Some(password) = &peer.password {

@@ -29,8 +29,8 @@ fn check_refuses_more_neighbours_than_an_update_holds() {
         CONFIG.replace("[bgp]", "[bgp]\nbackbone-route-target = '65000:1'")
             + &(1..=neighbours).map(gateway).collect::<String>()
     };
-    Agent::configured(&config(180)).text(&["check"]);
-    assert!(Agent::configured(&config(181)).error(&["check"]).contains("only 180 neighbours"));
+    Agent::configured(&config(170)).text(&["check"]);
+    assert!(Agent::configured(&config(171)).error(&["check"]).contains("only 170 neighbours"));
 }
 
 #[tokio::test]

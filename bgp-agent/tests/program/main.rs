@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "the helpers are test code too")]
 
 mod commands;
+mod edge;
 mod learning;
 mod reflector;
 mod reload;

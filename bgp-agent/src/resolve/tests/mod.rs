@@ -5,7 +5,7 @@ mod invariants;
 use std::net::IpAddr;
 
 use stitch_shared::config::Config;
-use stitch_shared::state::{Gateway, Link, Locator};
+use stitch_shared::state::{Link, Locator};
 
 use super::*;
 use crate::rib::{PeerId, Source};
@@ -75,7 +75,7 @@ struct World {
 }
 
 impl World {
-    fn new(policy: Policy, inherited: Vec<Edge>) -> Self {
+    fn new(policy: Policy, inherited: Vec<Change>) -> Self {
         let mut rib = Rib::default();
         for n in 0..3 {
             rib.add_peer(PeerId(n.into()), Source { address: id(n), router_id: [1, 1, 1, n].into(), external: false });
@@ -261,7 +261,7 @@ fn inherited_edges_keep_what_they_had_until_the_sweep() {
     before.announce(0, 7, (1, 1), vec![at("198.51.100.1:6081"), at("198.51.100.2:6081"), via(9, 1)]);
     before.announce(0, 7, (3, 1), vec![at("198.51.100.3:6081")]);
 
-    let mut world = World::new(policy(CONFIG), vec![before.edge(7, 1).clone(), before.edge(7, 3).clone()]);
+    let mut world = World::new(policy(CONFIG), before.table.values().cloned().collect());
     world.announce(0, 8, (2, 1), vec![at("198.51.100.1:6081"), at("198.51.100.3:6081")]);
     assert_eq!(world.reasons(8, 2), [key(7, 1), key(7, 3)].map(Reason::Held));
     world.announce(0, 7, (1, 1), vec![at("198.51.100.1:6081")]);

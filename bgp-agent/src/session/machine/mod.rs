@@ -100,7 +100,7 @@ impl Session {
         }
         let open =
             |s: &Settings| (s.asn, s.router_id, s.cluster_id, s.peer.asn, s.peer.hold_time, s.peer.graceful_restart);
-        let socket = |s: &Settings| (s.peer.address, s.peer.port, s.peer.local_address);
+        let socket = |s: &Settings| (s.peer.address, s.peer.port, s.peer.local_address, s.lan.clone());
         if open(&old) != open(&self.settings) || old.peer.password != self.settings.peer.password {
             self.reset(ErrorCode::CONFIGURATION_CHANGE, now);
         } else if socket(&old) != socket(&self.settings) {
@@ -132,6 +132,13 @@ impl Session {
     pub fn resume(&mut self, now: Instant) {
         self.stop_dialing();
         (self.suspended_until, self.dial_at) = (None, self.wants_to_dial().then_some(now));
+    }
+
+    /// Ends the wait for the next attempt to connect, but not a suspension.
+    pub fn hasten(&mut self, now: Instant) {
+        if self.suspended_until.is_none_or(|until| until <= now) {
+            self.resume(now);
+        }
     }
 
     /// Closes every connection with this NOTIFICATION. The session then starts over.

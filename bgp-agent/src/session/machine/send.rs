@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::Session;
 use crate::session::connection::{Connection, Phase};
 use crate::session::{Direction, Event, State};
-use crate::wire::{Attributes, Message, Nlri};
+use crate::wire::{Attributes, Family, Message, Nlri};
 
 /// With this many octets unsent, a connection has no room for more UPDATEs.
 const FULL: usize = 32 * 1024;
@@ -22,9 +22,13 @@ impl Session {
 
     /// Sends End-of-RIB for each family, behind the routes that have been advertised.
     pub fn finish_advertising(&mut self) {
-        if self.established().is_some() {
-            self.outbox.push_end_of_rib();
-        }
+        self.finish_families(|_| true);
+    }
+
+    /// The same for the `wanted` families alone.
+    pub fn finish_families(&mut self, wanted: impl Fn(Family) -> bool) {
+        let families = self.established().map(|negotiated| negotiated.families.clone()).unwrap_or_default();
+        families.into_iter().filter(|&family| wanted(family)).for_each(|family| self.outbox.push_end_of_rib(family));
     }
 
     /// Queues whole messages that were made for the session of the `nth` [`Event::Up`], unless that one has ended.

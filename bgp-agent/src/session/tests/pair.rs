@@ -30,6 +30,7 @@ pub fn settings(side: u8) -> Settings {
         route_targets: None,
     };
     Settings {
+        lan: None,
         asn: 65000,
         router_id: Ipv4Addr::new(10, 0, 0, 1 + side),
         cluster_id: None,

@@ -7,6 +7,8 @@ use stitch_shared::id::RouteTarget;
 const OPAQUE: u8 = 0x03;
 const COLOR: u8 = 0x0b;
 const ENCAPSULATION: u8 = 0x0c;
+/// The subtype of Route Origin (RFC 4360 §5).
+const ROUTE_ORIGIN: u8 = 0x03;
 const NON_TRANSITIVE: u8 = 0x40;
 
 /// An extended community of any type.
@@ -24,6 +26,13 @@ impl ExtendedCommunity {
     pub fn from_encapsulation(tunnel_type: u16) -> Self {
         let [high, low] = tunnel_type.to_be_bytes();
         Self([OPAQUE, ENCAPSULATION, 0, 0, 0, 0, high, low])
+    }
+
+    /// The Route Origin with the value of a tenant's target. It marks the routes that its edges give to their sites.
+    pub fn route_origin(tenant: RouteTarget) -> Self {
+        let mut octets = tenant.community();
+        octets[1] = ROUTE_ORIGIN;
+        Self(octets)
     }
 
     /// The colour, if it is a Color community.

@@ -98,6 +98,13 @@ pub struct Attributes {
 impl Attributes {
     /// What a route has when nothing else is said about it.
     pub const DEFAULT_LOCAL_PREF: u32 = 100;
+    /// The community with which a node asks that traffic avoid it (RFC 8326).
+    pub const GRACEFUL_SHUTDOWN: u32 = 0xffff_0000;
+    /// The community that keeps a route in its AS (RFC 1997).
+    pub const NO_EXPORT: u32 = 0xffff_ff01;
+    /// The community that keeps a route from every peer.
+    pub const NO_ADVERTISE: u32 = 0xffff_ff02;
+    const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
 
     /// The attributes of a route that starts here.
     pub fn new(next_hop: IpAddr) -> Self {
@@ -117,6 +124,14 @@ impl Attributes {
             unknown: Vec::new(),
             partial: 0,
         }
+    }
+
+    /// Whether the communities let the route go to an internal peer, or to an `external` one.
+    pub fn may_pass(&self, external: bool) -> bool {
+        !self.communities.iter().any(|&community| match community {
+            Self::NO_EXPORT | Self::NO_EXPORT_SUBCONFED => external,
+            other => other == Self::NO_ADVERTISE,
+        })
     }
 
     /// The Route Targets among the extended communities.

@@ -33,6 +33,11 @@ impl RouteDistinguisher {
     pub fn from_asn(asn: u16, number: u32) -> Self {
         Self((u64::from(asn) << 32 | u64::from(number)).to_be_bytes())
     }
+
+    /// Type 1: `ADDRESS:NUMBER`.
+    pub fn from_address(address: Ipv4Addr, number: u16) -> Self {
+        Self((1 << 48 | u64::from(address.to_bits()) << 16 | u64::from(number)).to_be_bytes())
+    }
 }
 
 impl VpnNlri {

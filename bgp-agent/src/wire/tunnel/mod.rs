@@ -5,6 +5,7 @@
 
 mod ipsec;
 mod node;
+mod offer;
 mod port;
 mod sub_tlv;
 
@@ -12,6 +13,7 @@ use std::fmt;
 
 pub use ipsec::{Nonce, Proposal, PublicKey, SimplifiedSa};
 pub use node::{Angle, AssociatedGateway, Encapsulation, GeoLocation};
+pub use offer::{full_offer, read_offer, simplified_offer};
 pub use port::{ConnectionType, ExtendedPort, InnerEncapsulation, NatType, PortType, Underlay};
 use serde::{Serialize, Serializer};
 pub use sub_tlv::{OpaqueSubTlv, SubTlv};
@@ -20,7 +22,7 @@ use super::TooLong;
 use super::octets::{Reader, put_prefixed};
 
 /// The tunnel type SDWAN-Hybrid.
-const SDWAN_HYBRID: u16 = 25;
+pub const SDWAN_HYBRID: u16 = 25;
 
 /// A well-framed attribute 23: one tunnel or more.
 #[derive(Clone, PartialEq, Eq, Hash)]

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use serde::{Serialize, Serializer};
+use stitch_shared::state::{Nat, Socket};
 
 use super::SubTlv;
 use crate::wire::TooLong;
@@ -106,6 +107,11 @@ impl ExtendedPort {
             public: None,
             nested: Vec::new(),
         }
+    }
+
+    /// Its addresses, as the forwarder takes them.
+    pub fn socket(&self) -> Socket {
+        Socket { local: self.local, nat: Nat::numbered(self.nat.0), public: self.public }
     }
 
     pub(super) fn decode(value: &[u8]) -> Option<Self> {

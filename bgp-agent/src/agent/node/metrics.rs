@@ -1,23 +1,39 @@
-//! The metrics that only a gateway has.
+//! The metrics that a reflector does not have.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use stitch_shared::config::Config;
 use stitch_shared::metrics::Page;
 
-use super::Gateway;
+use super::{Node, View};
 use crate::agent::metrics::tally;
+use crate::originate::Audience;
 use crate::resolve::Reason;
 
-impl Gateway {
+impl Node {
     pub fn metrics(&self, config: &Config, page: &mut Page) {
-        let (counters, resolver) = (&self.counters, &self.resolver);
+        let (counters, [edges, _, gateways]) = (&self.counters, self.view.census());
         let row = |(label, count): (&str, u64)| ([label.to_owned()], count);
-
-        let tenants = config.tenants.iter();
-        let edges = tenants.map(|tenant| ([tenant.name.clone()], resolver.edges_of(tenant.vni) as f64));
-        page.gauge("stitch_bgp_edges", "Edges learned.", &["tenant"], edges);
-        page.gauge("stitch_bgp_gateways", "Gateways learned.", &[], [([], resolver.gateways() as f64)]);
+        match &self.view {
+            View::Gateway(resolver) => {
+                let tenants = config.tenants.iter();
+                let edges = tenants.map(|tenant| ([tenant.name.clone()], resolver.edges_of(tenant.vni) as f64));
+                page.gauge("stitch_bgp_edges", "Edges learned.", &["tenant"], edges);
+            }
+            View::Edge(overlay) => {
+                let tenant = config.site.iter().filter_map(|site| site.route_target);
+                let rows = tenant.map(|target| ([target.to_string()], edges as f64));
+                page.gauge("stitch_bgp_edges", "Edges learned.", &["tenant"], rows);
+                let rows = config.site.iter().flat_map(|site| &site.vpns).flat_map(|vpn| {
+                    let counts = ["resolved", "unresolved"].into_iter().zip(overlay.prefixes_of(vpn.id));
+                    counts.map(|(state, count)| ([vpn.name.clone(), state.into()], count as f64))
+                });
+                page.gauge("stitch_bgp_vpn_prefixes", "Prefixes that a VPN has learned.", &["vpn", "state"], rows);
+            }
+        }
+        page.gauge("stitch_bgp_gateways", "Gateways learned.", &[], [([], gateways as f64)]);
+        let own = [([], self.originator.routes(Audience::Overlay).count() as f64)];
+        page.gauge("stitch_bgp_originated_routes", "SD-WAN and VPN routes that this node advertises.", &[], own);
 
         let refused = tally(&Reason::LABELS, &counters.refused_claims).chain([("table_full", counters.overflows)]);
         page.counter(
@@ -43,6 +59,7 @@ impl Gateway {
             ("stitch_ring_sent_batches_total", "Batches sent.", totals.batches.load(Relaxed)),
             ("stitch_ring_sent_changes_total", "Changes sent.", totals.changes.load(Relaxed)),
             ("stitch_ring_refused_total", "Entries that a forwarder would not use in full.", self.counters.objections),
+            ("stitch_ring_invalid_total", "Descriptions of this node that were ignored.", self.counters.invalid_locals),
         ] {
             page.counter(name, help, &[], [([], count)]);
         }

@@ -1,4 +1,5 @@
-//! Decides when, after a start, the agent has heard enough to sweep what the forwarder learned before.
+//! Decides when the agent has heard enough to sweep: after a start, what the forwarder learned before, and after a
+//! time without sessions, the routes that it kept.
 //!
 //! A sweep that comes too early removes edges that are carrying traffic, so each peer has to finish first.
 
@@ -10,12 +11,14 @@ use crate::session::{EARLY_END_OF_RIB, Event, QUIET};
 use crate::wire::Family;
 
 pub struct Convergence {
-    started: Instant,
+    pub started: Instant,
     /// The established peers.
     peers: HashMap<PeerId, Progress>,
 }
 
 struct Progress {
+    /// It has SAFI 74, and so can bring news of other nodes.
+    informs: bool,
     /// The families with no End-of-RIB yet.
     unfinished: Vec<Family>,
     /// It has graceful restart, so it will send them, however long it waits for its own peers first.
@@ -34,14 +37,15 @@ impl Convergence {
         match (event, self.peers.get_mut(&peer)) {
             (Event::Up(negotiated), _) => {
                 let progress = Progress {
-                    unfinished: Family::SDWAN.into_iter().filter(|&family| negotiated.has(family)).collect(),
+                    informs: Family::SDWAN.into_iter().any(|family| negotiated.has(family)),
+                    unfinished: negotiated.families.iter().copied().filter(|&it| it != Family::RT_CONSTRAINT).collect(),
                     promised: negotiated.restart.is_some(),
                     grace: if negotiated.has(Family::RT_CONSTRAINT) { EARLY_END_OF_RIB } else { Duration::ZERO },
                     finished_at: None,
                 };
                 self.peers.insert(peer, progress);
             }
-            (Event::Down(_), _) => _ = self.peers.remove(&peer),
+            (Event::Down(_), _) => self.forget(peer),
             (Event::Update(_), Some(progress)) if !progress.unfinished.is_empty() => progress.hear(now),
             (Event::EndOfRib(family), Some(progress)) if progress.unfinished.contains(family) => {
                 progress.unfinished.retain(|unfinished| unfinished != family);
@@ -51,11 +55,24 @@ impl Convergence {
         }
     }
 
+    pub fn forget(&mut self, peer: PeerId) {
+        self.peers.remove(&peer);
+    }
+
+    /// The established peers that have SAFI 74.
+    pub fn informers(&self) -> impl Iterator<Item = PeerId> {
+        self.peers.iter().filter(|(_, progress)| progress.informs).map(|(&peer, _)| peer)
+    }
+
+    /// When the first of those has sent all that it has, if nothing more happens.
+    pub fn informed_at(&self) -> Option<Instant> {
+        self.peers.values().filter(|progress| progress.informs).filter_map(|progress| progress.finished_at).min()
+    }
+
     /// When the view is complete, if nothing more happens.
-    pub fn complete_at(&self, mut configured: impl Iterator<Item = PeerId>, restart_time: Duration) -> Instant {
+    pub fn complete_at(&self, mut configured: impl Iterator<Item = PeerId>, deadline: Instant) -> Instant {
         let finished_at = |peer| self.peers.get(&peer)?.finished_at;
         let all_finished = configured.try_fold(self.started, |latest, peer| Some(latest.max(finished_at(peer)?)));
-        let deadline = self.started + restart_time;
         all_finished.map_or(deadline, |at| at.min(deadline))
     }
 }
@@ -105,9 +122,9 @@ mod tests {
             (58, 0, update(), 60),
         ] {
             convergence.observe(PeerId(peer), &event, start + Duration::from_secs(second));
-            let at = convergence.complete_at([PeerId(0), PeerId(1)].into_iter(), Duration::from_secs(60));
+            let at = convergence.complete_at([PeerId(0), PeerId(1)].into_iter(), start + Duration::from_secs(60));
             assert_eq!((at - start).as_secs(), complete_at, "after {event:?} at {second} s");
         }
-        assert_eq!(convergence.complete_at([].into_iter(), Duration::from_secs(60)), start);
+        assert_eq!(convergence.complete_at([].into_iter(), start + Duration::from_secs(60)), start);
     }
 }

@@ -1,0 +1,1 @@
+//! Configs and what the forwarder says in, routes out.

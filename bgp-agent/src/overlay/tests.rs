@@ -1,0 +1,1 @@
+//! Routes in, forwarding state out.
