@@ -70,6 +70,13 @@ fn ports_and_routes_belong_to_the_underlay_or_to_one_vpn() {
 }
 
 #[test]
+fn each_wan_port_may_have_a_route_for_a_prefix() {
+    let with = |keys| parse(format!("{EDGE}[[route]]\nprefix = '10.1.2.0/24'\nvia = '192.0.2.9'\n{keys}"));
+    assert!(with("port = 'lte'").unwrap().routes.iter().map(|route| route.port).eq([0, 1]));
+    assert!(with("").unwrap_err().contains("prefix already has a route"));
+}
+
+#[test]
 fn gateways_come_by_priority() {
     let [learned, fixed] = &site().gateways[..] else { panic!("there are two") };
     let expected = SiteGateway { id: read("10.255.0.2"), priority: 100, address: None, auth: None, ports: vec![0, 1] };
