@@ -7,9 +7,12 @@
 pub mod bgp;
 pub mod daemon;
 pub mod delivered;
+pub mod edit;
 pub mod metrics;
+pub mod namespace;
 pub mod packet;
 pub mod pcap;
+pub mod traffic;
 
 use std::net::IpAddr;
 use std::thread::sleep;

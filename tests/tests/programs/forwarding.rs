@@ -6,7 +6,7 @@ use stitch_tests::packet::{Auth, Packet, ROUTER_MAC, SubTlv};
 use stitch_tests::{ip, wait_for, wait_until};
 
 use crate::lab::{Far, Lab, isolated};
-use crate::node::{CONFIG, Edit, acme_key, assert_says, counter, dropped, packet, packet_to};
+use crate::node::{AddEdge, CONFIG, Edit, acme_key, assert_says, counter, dropped, packet, packet_to};
 
 /// A neighbouring gateway in region 2, and an edge behind it.
 pub const BACKBONE: &str = r#"

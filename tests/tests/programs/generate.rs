@@ -10,7 +10,7 @@ use stitch_tests::delivered::Delivered;
 use stitch_tests::pcap;
 
 use crate::forwarding::BACKBONE;
-use crate::node::{CONFIG, Edit, NEIGHBORS, Node, acme_key, assert_says};
+use crate::node::{AddEdge, CONFIG, Edit, NEIGHBORS, Node, acme_key, assert_says};
 
 /// Generates 1,200 packets, sees that all are forwarded, and returns them.
 #[track_caller]

@@ -6,8 +6,8 @@ use stitch_tests::packet::Packet;
 use stitch_tests::{ip, wait_until};
 
 use crate::lab::{Far, Lab, isolated, sh};
-use crate::node::{CONFIG, Edit, Node, assert_says, lists, packet_to};
-use crate::wire::Traffic;
+use crate::node::{AddEdge, CONFIG, Edit, Node, assert_says, lists, packet_to};
+use crate::wire::{blind, lossless};
 
 /// An SA that no other packet of a test belongs to.
 fn stream_to(endpoint: &str) -> Packet {
@@ -28,7 +28,7 @@ fn reloads_apply_the_difference_and_lose_nothing() {
         let (_agent, mut peer) = lab.agent();
         peer.announce(7, ip("10.0.0.5"), "203.0.113.5:0".parse().unwrap());
         lab.has_learned(1);
-        let stream = Traffic::lossless(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
+        let stream = lossless(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
 
         for round in 1..=5 {
             let config = CONFIG.edge("10.0.0.3", &format!("198.51.100.3{round}"), "");
@@ -55,7 +55,7 @@ fn reloads_apply_the_difference_and_lose_nothing() {
 fn a_rejected_config_changes_nothing() {
     isolated(|| {
         let lab = Lab::start(CONFIG);
-        let stream = Traffic::lossless(lab.far.wire("far0", 0), stream_to("10.0.0.2"));
+        let stream = lossless(lab.far.wire("far0", 0), stream_to("10.0.0.2"));
         let state =
             || (["edges", "routes", "tenants"].map(|view| lab.forwarder.show(view)), lab.forwarder.address("metrics"));
         let (before, taken) = (state(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
@@ -92,7 +92,7 @@ fn sigterm_and_sigint_leave_the_host_as_it_was() {
         for signal in [Signal::TERM, Signal::INT] {
             let mut forwarder = node.forwarder();
             let wire = far.wire("far0", 0);
-            let _traffic = Traffic::blind(far.wire("far0", 0), stream_to("10.0.0.2"));
+            let _traffic = blind(far.wire("far0", 0), stream_to("10.0.0.2"));
             wire.receive();
             assert_ne!(host(), before);
 
@@ -114,7 +114,7 @@ fn forwarding_outlives_the_agent_whose_successor_sweeps_what_is_stale() {
         peer.announce(7, ip("10.0.0.5"), kept);
         peer.announce(7, ip("10.0.0.6"), stale);
         lab.has_learned(2);
-        let stream = Traffic::lossless(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
+        let stream = lossless(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
 
         agent.stop(Signal::KILL);
         wait_until("the agent to be missed", || lab.forwarder.show("status")["agent"] == "absent");
@@ -137,7 +137,7 @@ fn a_new_forwarder_gets_its_state_back() {
         let mut lab = Lab::start(CONFIG);
         let (agent, mut peer) = lab.agent();
         peer.announce(7, ip("10.0.0.5"), "203.0.113.5:0".parse().unwrap());
-        let _traffic = Traffic::blind(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
+        let _traffic = blind(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
         lab.wire.receive();
 
         lab.forwarder.stop(Signal::KILL);

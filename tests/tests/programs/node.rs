@@ -6,6 +6,7 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 use stitch_tests::daemon::{Daemon, program, stdout};
+pub use stitch_tests::edit::Edit;
 use stitch_tests::ip;
 use stitch_tests::packet::{Auth, Packet};
 use tempfile::TempDir;
@@ -74,30 +75,14 @@ address = "2001:db8::fe"
 mac = "02:00:00:00:00:fe"
 "#;
 
-pub trait Edit: AsRef<str> {
-    #[track_caller]
-    fn swap(&self, old: &str, new: &str) -> String {
-        assert!(self.as_ref().contains(old), "the config has no {old}");
-        self.as_ref().replacen(old, new, 1)
-    }
-
-    /// Adds `line` after the first that ends with `anchor`.
-    #[track_caller]
-    fn after(&self, anchor: &str, line: &str) -> String {
-        self.swap(&format!("{anchor}\n"), &format!("{anchor}\n{line}\n"))
-    }
-
-    fn and(&self, sections: &str) -> String {
-        format!("{}\n{sections}\n", self.as_ref())
-    }
-
+pub trait AddEdge: Edit {
     /// Adds an edge of acme.
     fn edge(&self, id: &str, address: &str, more: &str) -> String {
         self.and(&format!("[[edge]]\nid = '{id}'\ntenant = 'acme'\naddress = '{address}'\n{more}"))
     }
 }
 
-impl Edit for str {}
+impl AddEdge for str {}
 
 pub fn acme_key() -> Auth {
     Auth::Packet(vec![0xa0; 16], 8)

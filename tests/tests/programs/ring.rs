@@ -14,7 +14,7 @@ use stitch_tests::{ip, wait_for, wait_until};
 
 use crate::lab::{Lab, isolated};
 use crate::node::{CONFIG, lists, packet_to};
-use crate::wire::Traffic;
+use crate::wire::lossless;
 
 /// Two queues, each behind a page of control words.
 const RING_MEMORY: usize = 2 * (4096 + ring::CAPACITY);
@@ -22,7 +22,7 @@ const RING_MEMORY: usize = 2 * (4096 + ring::CAPACITY);
 fn edge(id: &str, address: &str) -> Change {
     let key = EdgeKey { tenant: 7.try_into().unwrap(), id: ip(id) };
     let locators = vec![Locator { address: ip(address), port: 0, deliver: Delivery::Esp }];
-    Change::Edge(Edge { key, locators, gateways: Vec::new() })
+    Change::Edge(Edge::new(key, locators))
 }
 
 fn greet(stream: &UnixStream, version: u32, memory: &File) {
@@ -51,7 +51,7 @@ fn takes_a_real_agent(lab: &Lab) {
 fn a_batch_applies_whole_or_not_at_all_and_cannot_take_what_is_configured() {
     isolated(|| {
         let lab = Lab::start(CONFIG);
-        let stream = Traffic::lossless(lab.far.wire("far0", 0), packet_to("10.0.0.2"));
+        let stream = lossless(lab.far.wire("far0", 0), packet_to("10.0.0.2"));
         let count = |name| lab.forwarder.metrics().sum(name);
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
             let listener = ring::listen(lab.node.path("run")).unwrap();
@@ -73,7 +73,7 @@ fn a_batch_applies_whole_or_not_at_all_and_cannot_take_what_is_configured() {
 fn bad_greetings_and_bad_memory_are_refused_with_a_reason() {
     isolated(|| {
         let lab = Lab::start(CONFIG);
-        let stream = Traffic::lossless(lab.far.wire("far0", 0), packet_to("10.0.0.2"));
+        let stream = lossless(lab.far.wire("far0", 0), packet_to("10.0.0.2"));
         let (path, sealed) = (lab.node.path("run/ring.sock"), SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL);
         let listener = UnixListener::bind(&path).unwrap();
         listener.set_nonblocking(true).unwrap();

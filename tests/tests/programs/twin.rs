@@ -6,7 +6,7 @@ use stitch_tests::packet::{GATEWAY_MAC, Packet, ROUTER_MAC};
 use stitch_tests::{ip, wait_until};
 
 use crate::lab::{Far, Lab, isolated, sh};
-use crate::node::{CONFIG, Edit, assert_says, dropped, packet_to};
+use crate::node::{AddEdge, CONFIG, Edit, assert_says, dropped, packet_to};
 
 /// The ARP packet in a frame.
 fn arp_in(frame: &[u8]) -> Option<ArpPacket> {

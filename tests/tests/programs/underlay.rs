@@ -4,8 +4,8 @@ use stitch_tests::packet::{Packet, ROUTER_MAC};
 use stitch_tests::{ip, wait_until};
 
 use crate::lab::{Far, Lab, isolated, sh};
-use crate::node::{CONFIG, Edit, Node, counter, dropped, lists, packet_to};
-use crate::wire::Traffic;
+use crate::node::{AddEdge, CONFIG, Edit, Node, counter, dropped, lists, packet_to};
+use crate::wire::blind;
 
 const SECOND_PORT: &str = "[[port]]\nname = 'lte'\ndevice = 'wan1'\naddresses = ['203.0.113.1/24']";
 
@@ -141,8 +141,8 @@ fn dead_next_hops_neither_drain_the_pool_nor_starve_a_live_one() {
         assert_eq!(lab.forwarder.metrics().sum("stitch_nic_no_mbuf_total"), 0);
 
         // One of them comes to life while the others still get traffic.
-        let _dead = Traffic::blind(lab.far.wire("far0", 0), packet_to("10.0.0.101"));
-        let _revived = Traffic::blind(lab.far.wire("far0", 0), packet_to("10.0.0.100"));
+        let _dead = blind(lab.far.wire("far0", 0), packet_to("10.0.0.101"));
+        let _revived = blind(lab.far.wire("far0", 0), packet_to("10.0.0.100"));
         lab.far.add_address("192.0.2.100/24");
         assert_eq!(lab.wire.receive().destination, ip("192.0.2.100"));
     });

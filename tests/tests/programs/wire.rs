@@ -1,15 +1,15 @@
 //! Raw frames on an interface, and traffic that runs while a test does something else.
 
 use std::io::{ErrorKind, Read};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 use stitch_tests::daemon::Daemon;
 use stitch_tests::delivered::Delivered;
+use stitch_tests::namespace::hear_every_frame;
 use stitch_tests::packet::{Packet, ROUTER_MAC};
+use stitch_tests::traffic::Traffic;
 use stitch_tests::{PATIENCE, wait_until};
 
 use crate::node::counter;
@@ -33,7 +33,7 @@ impl Wire {
         socket.attach_filter(&filter).unwrap();
         socket.set_recv_buffer_size(4 << 20).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.bind(&every_frame_of(rustix::net::netdevice::name_to_index(&socket, interface).unwrap())).unwrap();
+        hear_every_frame(&socket, interface);
         Self(socket)
     }
 
@@ -103,74 +103,20 @@ impl Wire {
     }
 }
 
-#[allow(unsafe_code)]
-fn every_frame_of(interface: u32) -> SockAddr {
-    let mut storage = SockAddrStorage::zeroed();
-    // SAFETY: `sockaddr_ll` is a socket address, valid when zeroed, and it is given its own family and length.
-    unsafe {
-        let address = storage.view_as::<libc::sockaddr_ll>();
-        address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
-        address.sll_ifindex = interface as i32;
-        SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32)
-    }
+/// Numbered packets, each of which must come back once and in order.
+pub fn lossless(wire: Wire, packet: Packet) -> Traffic {
+    Traffic::repeat(move |round| {
+        let numbers = round * WINDOW + 1..=(round + 1) * WINDOW;
+        numbers.clone().for_each(|number| wire.send(&packet.numbered(number).frame()));
+        let own = |frame: &[u8]| Delivered::parse(frame).filter(|delivered| delivered.spi() == packet.spi);
+        numbers.for_each(|number| assert_eq!(wire.expect("the stream's next packet", own).sequence(), number));
+    })
 }
 
-/// A thread that sends round after round, until this is dropped.
-pub struct Traffic {
-    rounds: Arc<AtomicU32>,
-    stop: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Traffic {
-    /// Numbered packets, each of which must come back once and in order.
-    pub fn lossless(wire: Wire, packet: Packet) -> Self {
-        Self::repeat(move |round| {
-            let numbers = round * WINDOW + 1..=(round + 1) * WINDOW;
-            numbers.clone().for_each(|number| wire.send(&packet.numbered(number).frame()));
-            let own = |frame: &[u8]| Delivered::parse(frame).filter(|delivered| delivered.spi() == packet.spi);
-            numbers.for_each(|number| assert_eq!(wire.expect("the stream's next packet", own).sequence(), number));
-        })
-    }
-
-    /// Numbered packets that nobody waits for.
-    pub fn blind(wire: Wire, packet: Packet) -> Self {
-        Self::repeat(move |round| {
-            wire.send(&packet.numbered(round + 1).frame());
-            thread::sleep(Duration::from_millis(2));
-        })
-    }
-
-    fn repeat(mut round: impl FnMut(u32) + Send + 'static) -> Self {
-        let (rounds, stop) = (Arc::<AtomicU32>::default(), Arc::<AtomicBool>::default());
-        let mut traffic = Self { rounds: rounds.clone(), stop: stop.clone(), thread: None };
-        traffic.thread = Some(thread::spawn(move || {
-            while !stop.load(Relaxed) {
-                round(rounds.load(Relaxed));
-                rounds.fetch_add(1, Relaxed);
-            }
-        }));
-        traffic.goes_on();
-        traffic
-    }
-
-    /// Waits for some more rounds.
-    #[track_caller]
-    pub fn goes_on(&self) {
-        let goal = self.rounds.load(Relaxed) + 4;
-        wait_until("the traffic to go on", || {
-            assert!(!self.thread.as_ref().unwrap().is_finished(), "the traffic has failed");
-            self.rounds.load(Relaxed) >= goal
-        });
-    }
-}
-
-impl Drop for Traffic {
-    fn drop(&mut self) {
-        self.stop.store(true, Relaxed);
-        if !thread::panicking() {
-            self.thread.take().unwrap().join().expect("the traffic has failed");
-        }
-    }
+/// Numbered packets that nobody waits for.
+pub fn blind(wire: Wire, packet: Packet) -> Traffic {
+    Traffic::repeat(move |round| {
+        wire.send(&packet.numbered(round + 1).frame());
+        thread::sleep(Duration::from_millis(2));
+    })
 }

@@ -8,7 +8,7 @@ use stitch_tests::packet::Packet;
 use stitch_tests::wait_until;
 
 use crate::lab::{Lab, isolated};
-use crate::node::{CONFIG, Edit, NEIGHBORS, Node, assert_says, dropped, packet, packet_to};
+use crate::node::{AddEdge, CONFIG, Edit, NEIGHBORS, Node, assert_says, dropped, packet, packet_to};
 use crate::wire::Wire;
 
 fn cpus() -> Vec<usize> {
