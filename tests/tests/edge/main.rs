@@ -1,0 +1,18 @@
+//! Edges, gateways and a reflector as whole programs, with Linux as the hosts, the routers and the NATs. Build with
+//! `--workspace`, so that both programs are up to date.
+#![allow(clippy::unwrap_used)]
+
+mod capture;
+mod flow;
+mod net;
+mod node;
+
+mod keys;
+mod lab;
+mod mtu;
+mod nat;
+mod policy;
+mod ports;
+mod scapy;
+mod tunnels;
+mod vpns;

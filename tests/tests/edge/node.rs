@@ -1,0 +1,133 @@
+//! One node's namespace, config and programs, and other people's programs beside them.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::thread;
+
+use serde_json::Value;
+use stitch_tests::daemon::{Daemon, Signal, program, stdout};
+use stitch_tests::edit::Edit;
+use stitch_tests::namespace::Namespace;
+use stitch_tests::{wait_for, wait_until};
+
+pub const FORWARDER: &str = "stitch-fwd";
+pub const AGENT: &str = "stitch-bgp";
+
+/// Edits of its config take effect at [`Node::start`] or [`Node::reload`].
+pub struct Node {
+    pub space: Namespace,
+    pub config: String,
+    file: PathBuf,
+    running: Vec<(&'static str, Daemon)>,
+}
+
+impl Node {
+    pub fn new(space: Namespace, file: PathBuf, config: String) -> Self {
+        Self { space, config, file, running: Vec::new() }
+    }
+
+    pub fn add(&mut self, sections: &str) {
+        self.config = self.config.and(sections);
+    }
+
+    /// Adds keys to the section that has the line `anchor`.
+    #[track_caller]
+    pub fn set(&mut self, anchor: &str, keys: &str) {
+        self.config = self.config.after(anchor, keys);
+    }
+
+    #[track_caller]
+    pub fn swap(&mut self, old: &str, new: &str) {
+        self.config = self.config.swap(old, new);
+    }
+
+    pub fn start(&mut self) {
+        self.run(FORWARDER);
+        self.run(AGENT);
+    }
+
+    pub fn run(&mut self, name: &'static str) {
+        fs::write(&self.file, &self.config).unwrap();
+        self.running.push((name, self.space.enter(|| Daemon::start(&program(name), &self.file))));
+    }
+
+    pub fn kill(&mut self, name: &str) {
+        let index = self.running.iter().position(|(own, _)| *own == name).unwrap();
+        self.running.remove(index).1.stop(Signal::KILL);
+    }
+
+    #[track_caller]
+    pub fn reload(&self) {
+        fs::write(&self.file, &self.config).unwrap();
+        for (_, daemon) in &self.running {
+            stdout(daemon.command(&["reload"]));
+        }
+    }
+
+    pub fn forwarder(&self) -> &Daemon {
+        &self.running.iter().find(|(name, _)| *name == FORWARDER).unwrap().1
+    }
+
+    /// One of the forwarder's tables.
+    #[track_caller]
+    pub fn rows(&self, view: &str) -> Vec<Value> {
+        self.forwarder().show(view).as_array().unwrap().clone()
+    }
+
+    /// Waits for a row that has all the fields of `wanted`.
+    #[track_caller]
+    pub fn shows(&self, view: &str, wanted: Value) -> Value {
+        let fits = |row: &Value| wanted.as_object().unwrap().iter().all(|(key, value)| row[key] == *value);
+        wait_for(&format!("{wanted} in {view} of {}", self.file.display()), || self.rows(view).into_iter().find(fits))
+    }
+
+    /// Waits until no row has this text anywhere.
+    #[track_caller]
+    pub fn forgets(&self, view: &str, text: &str) {
+        wait_until(&format!("{text} to leave {view}"), || !self.forwarder().show(view).to_string().contains(text));
+    }
+
+    pub fn dropped(&self, reason: &str) -> u64 {
+        self.forwarder().show("counters")["dropped"][reason].as_u64().unwrap_or(0)
+    }
+
+    /// Packets that were dropped for any reason.
+    pub fn drops(&self) -> u64 {
+        self.forwarder().show("counters")["dropped"].as_object().unwrap().values().filter_map(Value::as_u64).sum()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let forwarder = self.running.iter().find(|(name, _)| *name == FORWARDER && thread::panicking());
+        let Some((_, forwarder)) = forwarder else { return };
+        for view in ["tunnels", "paths", "sockets", "vpn-routes", "bfd", "counters"] {
+            let table = forwarder.command(&["show", view]).stdout;
+            eprintln!("--- {view} of {}\n{}", self.file.display(), String::from_utf8_lossy(&table));
+        }
+    }
+}
+
+/// Somebody else's server. Dropping this kills it, and in a panic prints its log.
+pub struct Server(Child, PathBuf);
+
+impl Server {
+    pub fn start(directory: &Path, command: &str) -> Self {
+        let mut words = command.split_whitespace();
+        let name = words.next().unwrap();
+        let log = directory.join(name).with_extension("log");
+        let (file, mut command) = (File::create(&log).unwrap(), Command::new(name));
+        command.args(words).current_dir(directory).stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file);
+        Self(command.spawn().unwrap_or_else(|error| panic!("{name}: {error} (run scripts/install test)")), log)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+        if thread::panicking() {
+            eprintln!("--- {}\n{}", self.1.display(), fs::read_to_string(&self.1).unwrap_or_default());
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What a policy asks of the backbone. Policies match on the UDP port, so that one config has several side by side.
+
+use serde_json::json;
+use stitch_tests::namespace::isolated;
+use stitch_tests::wait_until;
+
+use crate::capture::Capture;
+use crate::flow::Flow;
+use crate::net::{Net, Site};
+use crate::node::Node;
+
+/// Three gateways in a triangle. Site 1 is at gateway 1, and site 2 at gateway 3.
+struct Triangle {
+    sites: [Site; 2],
+    gateways: [Node; 3],
+    net: Net,
+}
+
+impl Triangle {
+    /// Gateways 1 and 3 have a link of this cost; the way round costs 20. Policy N of site 1 is for port 5000 + N.
+    fn new(cost: u32, policies: &[&str]) -> Self {
+        let net = Net::new();
+        let neighbors = [(1, [(2, 10), (3, cost)]), (2, [(1, 10), (3, 10)]), (3, [(2, 10), (1, cost)])];
+        let mut gateways = neighbors.map(|(number, neighbors)| net.gateway(number, &neighbors));
+        gateways.iter_mut().for_each(Node::start);
+        let sites = net.pair(|site| {
+            site.only_through(2 * site.number - 1);
+            for (port, keys) in (5001..).zip(if site.number == 1 { policies } else { &[] }) {
+                site.add(&format!("[[policy]]\nname = 'port {port}'\nport = {port}\n{keys}"));
+            }
+        });
+        Self { sites, gateways, net }
+    }
+
+    fn flow(&self, policy: u16) -> Flow {
+        Flow::new(&self.sites[0].host, &self.sites[1].host, &format!("10.2.1.2:{}", 5000 + policy))
+    }
+
+    /// The gateways that a policy's packets pass.
+    fn route(&self, policy: u16) -> Vec<u8> {
+        let mut flow = self.flow(policy);
+        flow.opens();
+        let captures = [1, 2, 3].map(|number| (number, Capture::on(&self.net.here, &format!("net10{number}"))));
+        flow.opens();
+        captures.iter().filter(|(_, capture)| !capture.data().is_empty()).map(|&(number, _)| number).collect()
+    }
+
+    /// Waits for the route, since links come up one by one.
+    #[track_caller]
+    fn takes(&self, policy: u16, route: &[u8]) {
+        wait_until(&format!("policy {policy} to take {route:?}"), || self.route(policy) == route);
+    }
+}
+
+#[test]
+fn exclude_takes_the_dear_link_and_ttl_counts_gateways() {
+    isolated(|| {
+        let policies = ["exclude = '10.255.0.2'", "exclude = 2", "avoid = 2", "avoid = 3", "ttl = 3", "ttl = 2"];
+        let triangle = Triangle::new(50, &policies);
+        triangle.takes(0, &[1, 2, 3]);
+        (1..=3).for_each(|policy| triangle.takes(policy, &[1, 3]));
+        (4..=5).for_each(|policy| triangle.takes(policy, &[1, 2, 3]));
+        triangle.flow(6).is_dropped(|| triangle.gateways[1].dropped("ttl_expired"));
+    });
+}
+
+#[test]
+fn include_and_egress_leave_the_cheapest_path() {
+    isolated(|| {
+        let policies = ["include = 2", "prefer = '10.255.0.2'", "prefer = 99", "include = 99", "egress = '10.255.0.2'"];
+        let mut triangle = Triangle::new(10, &policies);
+        triangle.takes(0, &[1, 3]);
+        (1..=2).for_each(|policy| triangle.takes(policy, &[1, 2, 3]));
+        triangle.takes(3, &[1, 3]);
+        triangle.flow(4).is_dropped(|| triangle.gateways[0].dropped("transit_policy"));
+
+        triangle.sites[1].add("[[gateway]]\nid = '10.255.0.2'\npriority = 1");
+        triangle.sites[1].reload();
+        triangle.takes(5, &[1, 2]);
+        triangle.takes(0, &[1, 3]);
+    });
+}
+
+#[test]
+fn the_backbone_is_preferred_unless_a_policy_says_direct() {
+    isolated(|| {
+        let net = Net::new();
+        let mut gateway = net.gateway(1, &[]);
+        gateway.start();
+        let [one, two] = net.pair(|site| {
+            site.add("[[gateway]]\nid = '10.255.0.1'\n[[policy]]\nname = 'near'\nport = 5001\npath = 'direct'");
+        });
+        for kind in ["direct", "backbone"] {
+            one.shows("paths", json!({ "kind": kind, "state": "up" }));
+        }
+        for (port, through_gateway) in [(5000, true), (5001, false)] {
+            let mut flow = Flow::new(&one.host, &two.host, &format!("10.2.1.2:{port}"));
+            flow.opens();
+            let capture = Capture::on(&net.here, "net101");
+            flow.carries();
+            assert_eq!(!capture.data().is_empty(), through_gateway, "port {port}");
+        }
+    });
+}
