@@ -113,9 +113,10 @@ fn size_bound(change: &Change) -> usize {
 mod tests {
     use std::net::{IpAddr, Ipv6Addr};
 
-    use stitch_shared::id::Vni;
+    use stitch_shared::id::{Vni, VpnId};
+    use stitch_shared::ipsec::{Group, Mode, Transform};
     use stitch_shared::ring;
-    use stitch_shared::state::{Delivery, Edge, EdgeKey, Gateway, Link, Locator};
+    use stitch_shared::state::*;
 
     use super::*;
 
@@ -179,6 +180,33 @@ mod tests {
             let links = vec![Link { to: id(n), cost: u32::MAX }; 1024];
             let change = Change::Gateway(Gateway { region: Some(u32::MAX), links, ..Gateway::new(id(n)) });
             Delta { key: Key::Gateway(id(n)), change, is_new: true }
+        }));
+        let (vpn, address) = (VpnId::MAX.try_into().unwrap(), (id(0), u16::MAX).into());
+        backlog.push((0..200).map(|n| {
+            let key = RouteKey { vpn, prefix: id(n).into() };
+            let hops = vec![Via::Edge { peer: id(n), ports: vec![u32::MAX; 16], vpn }; 16];
+            Delta { key: Key::Route(key), change: Change::Route(Route { key, hops }), is_new: true }
+        }));
+        let offer = Offer {
+            counter: u64::MAX,
+            initial_contact: true,
+            nonce: vec![0; 240],
+            public_keys: Group::ALL.map(|group| (group, vec![0; group.key_octets()])).into(),
+            lifetime: u32::MAX,
+            transforms: vec![Transform { kind: u8::MAX, id: u16::MAX, key_bits: u16::MAX }; 32],
+            mode: Some(Mode::Transport),
+        };
+        let security = Security { offer: Some(offer), sas: vec![(u32::MAX, Inner::Gre); 16] };
+        let sockets = vec![Socket { local: address, nat: Nat::Unknown, public: Some(address) }; 16];
+        let port = PeerPort { id: u32::MAX, domain: u8::MAX, inner: Inner::Gre, sockets, security: security.clone() };
+        backlog.push((0..20).map(|n| {
+            let peer = Peer {
+                id: id(n),
+                security: security.clone(),
+                gateways: vec![id(n); 16],
+                ports: vec![port.clone(); 16],
+            };
+            Delta { key: Key::Peer(id(n)), change: Change::Peer(peer.into()), is_new: true }
         }));
         while let Some(batch) = backlog.pop() {
             sender.try_send(&batch).unwrap();

@@ -10,7 +10,8 @@ use stitch_shared::state::{Change, Gateway, Key, MAX_ALTERNATIVES, MAX_LOCATORS,
 
 #[derive(Default)]
 pub struct Inheritance {
-    peers: HashMap<NodeId, Peer>,
+    /// Each with the ports that have not been heard, and whether its node route has.
+    peers: HashMap<NodeId, (Peer, bool)>,
     /// Each hop says whether it has been heard.
     routes: HashMap<RouteKey, Vec<(Via, bool)>>,
     pub gateways: HashMap<NodeId, Gateway>,
@@ -21,7 +22,7 @@ impl Inheritance {
         let mut this = Self::default();
         for entry in entries.into_iter().filter(|entry| entry.validate().is_ok()) {
             match entry {
-                Change::Peer(peer) => _ = this.peers.insert(peer.id, *peer),
+                Change::Peer(peer) => _ = this.peers.insert(peer.id, (*peer, false)),
                 Change::Route(it) => {
                     _ = this.routes.insert(it.key, it.hops.into_iter().map(|via| (via, false)).collect())
                 }
@@ -42,14 +43,12 @@ impl Inheritance {
     }
 
     pub fn complete_peer(&mut self, id: NodeId, heard: Option<Peer>, has_node_route: bool) -> Option<Peer> {
-        let Some(known) = self.peers.get_mut(&id) else { return heard };
-        let Some(mut peer) = heard else {
-            let is_spent = known.ports.is_empty() && known.gateways.is_empty() && known.security.is_empty();
-            return (!is_spent).then(|| known.clone());
-        };
+        let Some((known, node_heard)) = self.peers.get_mut(&id) else { return heard };
         if has_node_route {
-            (known.security, known.gateways) = (Security::default(), Vec::new());
-        } else if !(known.security.is_empty() && known.gateways.is_empty()) {
+            (known.security, known.gateways, *node_heard) = (Security::default(), Vec::new(), true);
+        }
+        let Some(mut peer) = heard else { return (!(*node_heard && known.ports.is_empty())).then(|| known.clone()) };
+        if !*node_heard {
             (peer.security, peer.gateways) = (known.security.clone(), known.gateways.clone());
         }
         known.ports.retain(|known| peer.ports.iter().all(|port| port.id != known.id));

@@ -16,5 +16,6 @@ mod lab;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../program/rig.rs"]
 mod rig;
+mod router;
 mod scenarios;
 mod site;

@@ -75,8 +75,19 @@ async fn routes_are_shown_with_every_sub_tlv() {
 
 #[tokio::test]
 async fn the_metrics_pass_promtool_and_are_all_documented() {
-    let agent = Agent::start(CONFIG).await;
-    let (_peer, page) = (Peer::establish(&agent, 2).await, agent.scrape());
+    let edge = "node = { role = 'edge', id = '10.0.0.1', route-target = '65000:7', run-dir = 'RUN_DIR' }
+        vpn = [{ name = 'red', id = 1 }]";
+    let (manual, of_edge) = (include_str!("../../../docs/bgp.md"), include_str!("../../../docs/edge-bgp.md"));
+    check_metrics(CONFIG, manual).await;
+    check_metrics(&format!("{edge}\n{}", &CONFIG[CONFIG.find("[bgp]").unwrap()..]), &[manual, of_edge].concat()).await;
+}
+
+async fn check_metrics(config: &str, manual: &str) {
+    let agent = Agent::start(config).await;
+    let mut peer = Peer::dial(&agent, 2).await;
+    peer.handshake(Open::new(65000, [10, 9, 9, 2].into(), 0, &Family::SDWAN)).await;
+    eventually("the session to count", || agent.scrape().contains("stitch_bgp_family_routes")).await;
+    let page = agent.scrape();
     let mut promtool = Command::new("promtool")
         .args(["check", "metrics"])
         .stdin(Stdio::piped())
@@ -86,7 +97,6 @@ async fn the_metrics_pass_promtool_and_are_all_documented() {
     assert!(promtool.wait().unwrap().success());
 
     let names: Vec<_> = page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
-    let manual = include_str!("../../../docs/bgp.md");
     assert_eq!(names.len(), manual.lines().filter(|line| line.starts_with("| `stitch_")).count());
     assert!(names.iter().all(|name| manual.contains(&format!("| `{name}` |"))), "{names:?}");
 }

@@ -167,6 +167,8 @@ async fn two_gateways_learn_each_other() {
             "region": other,
             "addresses": [format!("203.0.113.{other}"), format!("2001:db8::{other}")],
             "links": [{ "to": format!("10.255.0.{this}"), "cost": other * 10 }],
+            "draining": false,
+            "rekey_counter": null,
             "refused": [],
             "forwarder_refused": null,
         }]);

@@ -1,7 +1,7 @@
 //! Starting and stopping beside a forwarder that goes on forwarding.
 
 use rustix::process::Signal;
-use stitch_bgp::wire::ErrorCode;
+use stitch_bgp::wire::{ErrorCode, Message};
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::ring;
 use stitch_shared::state::Change;
@@ -83,4 +83,28 @@ async fn a_crash_does_not_reopen_the_race_for_an_address() {
     second.end_of_rib().await;
     assert_eq!(forwarder.next().await[0], Change::Sweep);
     forwarder.until_at(key(8, 2), &["198.51.100.1 esp"]).await;
+}
+
+#[tokio::test]
+async fn only_the_last_session_leaves_its_routes_behind() {
+    let agent = Agent::start(&CONFIG.replace("[bgp]", "[bgp]\nheadless-time = \"1h\"")).await;
+    let (mut first, mut forwarder) = (Peer::establish(&agent, 2).await, Forwarder::connect(&agent).await);
+    first.send(announce(7, 1, "198.51.100.1:0")).await;
+    forwarder.next().await;
+    let mut last = Peer::establish(&agent, 3).await;
+    last.send(announce(7, 2, "198.51.100.2:0")).await;
+    forwarder.next().await;
+
+    // Neither has graceful restart.
+    drop(first);
+    assert_eq!(forwarder.next().await, [Change::Remove(key(7, 1))]);
+    last.send(Message::Notification(ErrorCode::HOLD_TIMER_EXPIRED.into())).await;
+    eventually("the agent to be headless", || agent.metric("stitch_bgp_headless") == 1).await;
+    assert_eq!(agent.show("routes")[0]["stale"], true);
+
+    // Either peer can end that.
+    let mut first = Peer::establish(&agent, 2).await;
+    assert_eq!(agent.show("status")["edges"], 1);
+    first.end_of_rib().await;
+    forwarder.until(|forwarder| forwarder.table.is_empty()).await;
 }

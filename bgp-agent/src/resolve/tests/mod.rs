@@ -9,7 +9,7 @@ use stitch_shared::state::{Link, Locator};
 
 use super::*;
 use crate::rib::{PeerId, Source};
-use crate::wire::tunnel::{AssociatedGateway, ExtendedPort, NatType, SubTlv};
+use crate::wire::tunnel::{AssociatedGateway, ExtendedPort, NatType, Nonce, SubTlv};
 use crate::wire::{Announcement, SdWanNlri};
 
 const CONFIG: &str = r#"
@@ -274,6 +274,26 @@ fn inherited_edges_keep_what_they_had_until_the_sweep() {
         [["198.51.100.1:6081 geneve"], ["198.51.100.3:6081 geneve"]]
     );
     assert!(world.edge(7, 1).gateways.is_empty());
+}
+
+#[test]
+fn inherited_keys_and_links_stand_until_the_node_route_is_back() {
+    let nonce =
+        |rekey_counter| SubTlv::Nonce(Nonce { initial_contact: false, rekey_counter, sa_id: 0, nonce: vec![1; 16] });
+    for (target, socket) in [(7, "198.51.100.1:6081"), (BACKBONE, "203.0.113.5:6081")] {
+        let mut before = World::plain();
+        before.announce(TRUSTED, target, (1, 0), vec![nonce(1), via(9, 1)]);
+        before.announce(TRUSTED, target, (1, 1), vec![at(socket)]);
+        let inherit = || World::new(policy(CONFIG), before.table.values().cloned().collect());
+
+        let mut world = inherit();
+        world.announce(TRUSTED, target, (1, 1), vec![at(socket)]);
+        assert_eq!(world.table, before.table);
+        let mut world = inherit();
+        world.announce(TRUSTED, target, (1, 0), vec![nonce(2), via(9, 1)]);
+        before.announce(TRUSTED, target, (1, 0), vec![nonce(2), via(9, 1)]);
+        assert_eq!(world.table, before.table);
+    }
 }
 
 #[test]

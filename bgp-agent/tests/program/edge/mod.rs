@@ -24,7 +24,7 @@ async fn reflector(nodes: &[u8]) -> Agent {
         };
         let imports = "import-targets = ['65000:1', '65000:7', '65000:11', '65000:12']";
         format!(
-            "{{ address = '127.0.0.1{n}', asn = 65000, passive = true, nodes = ['10.0.0.{n}'], {role}, {imports} }},"
+            "{{ address = '127.0.0.1{n}', asn = 65000, passive = true, nodes = ['10.0.0.{n}', 'fd00::{n}'], {role}, {imports} }},"
         )
     };
     let config = format!(

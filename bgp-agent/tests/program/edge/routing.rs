@@ -110,3 +110,14 @@ async fn spokes_reach_each_other_only_through_the_hub() {
         ["10.0.0.0/8", "10.1.1.0/24", "fd00:1::/64"].map(|prefix| of(1, prefix))
     );
 }
+
+#[tokio::test]
+async fn an_ipv6_id_serves_routes_of_both_versions() {
+    let reflector = reflector(&[1, 2]).await;
+    let mut first = Site::start(&config(1, &reflector), local(1)).await;
+    let config =
+        config(2, &reflector).replace("'10.0.0.2'", "'fd00::2'").replace("[bgp]", "[bgp]\nrouter-id = '10.0.0.2'");
+    let _second = Site::start(&config, local(2)).await;
+    let expected = OF_SECOND.map(|route| route.replace("10.0.0.2/", "fd00::2/"));
+    first.until_routes(&expected.each_ref().map(String::as_str)).await;
+}

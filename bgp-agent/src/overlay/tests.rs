@@ -1,1 +1,0 @@
-//! Routes in, forwarding state out.
