@@ -161,6 +161,24 @@ async fn graceful_restart_keeps_no_routes_for_a_revoked_peer() {
 }
 
 #[tokio::test]
+async fn a_revoked_peer_leaves_no_routes_behind_even_as_the_last() {
+    let pki = Pki::new();
+    let hub = Agent::start(&pki.hub().replacen("asn = ", "headless-time = '1h'\nasn = ", 1)).await;
+    for (name, is_connected) in [("edge1", true), ("edge2", false)] {
+        let mut edge = establish(&pki.client_of(name), &hub, 77).await;
+        edge.send(announce(7, 1, "198.51.100.1:0")).await;
+        eventually("the route", || hub.show("status")["routes"] == 1).await;
+        let connection = is_connected.then_some(edge);
+        let is_headless = || !hub.show("status")["headless_seconds_left"].is_null();
+        eventually("the loss, if any", || is_headless() == connection.is_none()).await;
+
+        pki.cert(&format!("revoke {name}"));
+        hub.text(&["reload"]);
+        eventually("the withdrawal", || hub.show("status")["routes"] == 0).await;
+    }
+}
+
+#[tokio::test]
 async fn a_new_certificate_and_a_new_ca_reset_nothing_until_the_old_ca_goes() {
     let (old, new) = (Pki::new(), Pki::new());
     let hub = Agent::start(&old.hub()).await;
