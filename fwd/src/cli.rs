@@ -14,7 +14,7 @@ use crate::replay::generate::Generate;
 use crate::report::Report;
 use crate::{load_config, print};
 
-/// Stitch's forwarder: authenticates GENEVE and steers ESP on DPDK, without decrypting it
+/// Stitch's forwarder: on DPDK, an edge encrypts its site's traffic, and a gateway steers that without decrypting it
 #[derive(Debug, Parser)]
 #[command(name = "stitch-fwd", version)]
 pub enum Command {
@@ -47,6 +47,17 @@ pub enum Command {
     },
     /// Has the running forwarder read its config again; a rejected config changes nothing
     Reload(Target),
+    /// Has the running forwarder replace its derived keys now; nothing is lost
+    Rekey(Target),
+    /// Moves traffic off the running gateway, wherever there is another way
+    Drain {
+        /// Take traffic again
+        #[arg(long)]
+        cancel: bool,
+        #[command(flatten)]
+        #[allow(missing_docs)]
+        target: Target,
+    },
     /// Runs a capture through the forwarder
     Replay(Replay),
     /// Writes traffic that a config forwards, to replay
@@ -60,9 +71,13 @@ impl Command {
             Self::Run { config, eal } => control::run(&config, &eal),
             Self::Check { config } => check(&config),
             Self::Show { view, json, target } => show(view, json, &target),
-            Self::Reload(target) => {
-                call::<_, ()>(target.run_dir()?, Program::Forwarder, &Request::Reload)?;
-                print("The forwarder has reloaded its config.\n")
+            Self::Reload(target) => order(&target, Request::Reload, "The forwarder has reloaded its config."),
+            Self::Rekey(target) => order(&target, Request::Rekey, "The forwarder will rekey within a second."),
+            Self::Drain { cancel: true, target } => {
+                order(&target, Request::Drain(false), "The gateway takes traffic again.")
+            }
+            Self::Drain { cancel: false, target } => {
+                order(&target, Request::Drain(true), "The gateway is draining. `show counters` tells when it is quiet.")
             }
             Self::Replay(replay) => replay.run(),
             Self::Generate(generate) => generate.run(),
@@ -70,9 +85,20 @@ impl Command {
     }
 }
 
+fn order(target: &Target, request: Request, done: &str) -> anyhow::Result<()> {
+    call::<_, ()>(target.run_dir()?, Program::Forwarder, &request)?;
+    print(format_args!("{done}\n"))
+}
+
 fn check(path: &Path) -> anyhow::Result<()> {
     let (config, file) = (load_config(path)?, path.display());
     config.warnings().iter().for_each(|warning| eprintln!("warning: {file}: {warning}"));
+    if let Some(site) = &config.site {
+        let (ports, vpns, gateways, policies) =
+            (config.ports.len(), site.vpns.len(), site.gateways.len(), site.policies.len());
+        let counts = format!("ports: {ports}, VPNs: {vpns}, gateways: {gateways}, policies: {policies}");
+        return print(format_args!("{file} is valid ({counts}).\n"));
+    }
     let (ports, tenants, edges, gateways) =
         (config.ports.len(), config.tenants.len(), config.edges.len(), config.gateways.len());
     print(format_args!("{file} is valid (ports: {ports}, tenants: {tenants}, edges: {edges}, gateways: {gateways}).\n"))

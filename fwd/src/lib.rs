@@ -2,10 +2,12 @@
 //!
 //! | Module | Runs on | Holds |
 //! |---|---|---|
-//! | [`wire`], [`mac`] | any thread | packet formats, and the MAC |
-//! | [`datapath`] | workers | the stages, on plain bytes |
+//! | [`wire`], [`mac`], [`esp`], [`outfit`] | any thread | packet formats, the MAC, SAs, and ready headers |
+//! | [`datapath`], [`edge`] | workers | a gateway's stages and an edge's, on plain bytes |
 //! | [`worker`] | workers | the loop that joins the stages to [`dpdk`] |
 //! | [`tables`] | one writer, read by workers | what the stages look up |
+//! | [`keys`] | the control thread | the private keys, and all that is derived from them |
+//! | [`probe`] | a thread of its own | BFD, echoes and STUN |
 //! | [`control`], [`host`] | the control thread | `run`: the agent, the kernel, reloads and the operator |
 //! | [`replay`], [`capture`] | the main thread | `replay` and `generate` |
 
@@ -16,8 +18,13 @@ pub mod datapath;
 pub mod devices;
 pub mod dpdk;
 pub mod drop;
+pub mod edge;
+pub mod esp;
 pub mod host;
+pub mod keys;
 pub mod mac;
+pub mod outfit;
+pub mod probe;
 pub mod replay;
 pub mod report;
 pub mod stats;
@@ -38,6 +45,12 @@ use self::machine::{prefetch, release_memory};
 pub type Nanos = u64;
 /// One second of them.
 pub const SECOND: Nanos = 1_000_000_000;
+/// A thousandth of that.
+pub const MILLISECOND: Nanos = 1_000_000;
+
+fn nanos(duration: std::time::Duration) -> Nanos {
+    duration.as_nanos() as Nanos
+}
 
 /// Reads a config that a forwarder can run.
 fn load_config(path: &Path) -> anyhow::Result<Config> {

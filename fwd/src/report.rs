@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use stitch_shared::table::Table;
 
 use crate::drop::DropReason;
-use crate::stats::{Counter, PortStats, WorkerStats};
+use crate::stats::{Counter, PortStats, TenantStats, WorkerStats};
 use crate::tables::Tables;
 
 /// The whole report. `received` is the sum of `forwarded`, `to_host` and `dropped`.
@@ -18,7 +18,7 @@ pub struct Report {
     pub received: u64,
     /// Tunnel packets that were sent on.
     pub forwarded: u64,
-    /// Packets that went to a kernel twin.
+    /// Packets that were for this node itself: its twins, or its probes.
     pub to_host: u64,
     /// Packets dropped, for each reason that occurred.
     pub dropped: BTreeMap<String, u64>,
@@ -30,6 +30,7 @@ pub struct Report {
     pub cache_misses: u64,
     ports: Vec<PortRow>,
     tenants: Vec<TenantRow>,
+    vpns: Vec<TenantRow>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,12 +78,13 @@ impl Report {
             let all_ports = workers.iter().flat_map(|worker| &worker.ports);
             (reason.name().into(), all_ports.map(|port| port.dropped[reason as usize].packets.get()).sum())
         });
-        let tenants = tables.tenants.values().map(|tenant| {
+        let row = |name: &String, stats: &TenantStats| {
             let ([forwarded, forwarded_bytes], [dropped, _]) =
-                (tenant.stats.sum(|share| &share.forwarded), tenant.stats.sum(|share| &share.dropped));
-            TenantRow { name: tenant.name.clone(), forwarded, forwarded_bytes, dropped }
-        });
-        let mut tenants: Vec<_> = tenants.collect();
+                (stats.sum(|it| &it.forwarded), stats.sum(|it| &it.dropped));
+            TenantRow { name: name.clone(), forwarded, forwarded_bytes, dropped }
+        };
+        let vpns = tables.overlay.iter().flat_map(|overlay| &overlay.site.vpns).map(|vpn| row(&vpn.name, &vpn.stats));
+        let mut tenants: Vec<_> = tables.tenants.values().map(|tenant| row(&tenant.name, &tenant.stats)).collect();
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
         Self {
             received: ports.iter().map(|port| port.received).sum(),
@@ -94,6 +96,7 @@ impl Report {
             cache_misses: workers.iter().map(|worker| worker.cache.misses.get()).sum(),
             ports,
             tenants,
+            vpns: vpns.collect(),
         }
     }
 }
@@ -133,8 +136,9 @@ impl fmt::Display for Report {
         }
         write!(f, "{ports}")?;
 
-        let mut tenants = Table::new(["Tenant", "Forwarded", "Bytes", "Dropped"]);
-        for tenant in &self.tenants {
+        let mut tenants =
+            Table::new([if self.vpns.is_empty() { "Tenant" } else { "VPN" }, "Forwarded", "Bytes", "Dropped"]);
+        for tenant in self.tenants.iter().chain(&self.vpns) {
             tenants.row(row(&tenant.name, &[tenant.forwarded, tenant.forwarded_bytes, tenant.dropped]));
         }
         write!(f, "\n{tenants}")?;

@@ -1,5 +1,6 @@
 //! Counters. Each has one worker as its only writer, so counting is a plain store and reading stalls nobody.
 
+use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -60,16 +61,35 @@ pub struct PortStats {
     pub received: Traffic,
     /// The tunnel traffic that its transmit queue took.
     pub forwarded: Traffic,
-    /// What came in by it and went to its twin.
+    /// What came in by it for this node itself: its twin, or its probes.
     pub to_host: Traffic,
-    /// What its twin sent.
+    /// What its twin and the prober sent.
     pub from_host: Traffic,
     /// What its twin sent and its transmit queue did not take.
     pub from_host_lost: Counter,
     /// The ICMP errors sent by it.
     pub icmp_errors: Counter,
     /// What came in by it and was dropped, by reason.
-    pub dropped: [Traffic; DropReason::ALL.len()],
+    pub dropped: ByReason,
+}
+
+/// Traffic for each of [`DropReason::ALL`].
+#[derive(Debug)]
+pub struct ByReason([Traffic; DropReason::ALL.len()]);
+
+impl Default for ByReason {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Traffic::default()))
+    }
+}
+
+impl Deref for ByReason {
+    type Target = [Traffic; DropReason::ALL.len()];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
 }
 
 /// What a worker's flow cache did.

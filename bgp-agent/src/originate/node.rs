@@ -102,7 +102,10 @@ fn edge(config: &Config, site: &Site, target: RouteTarget, local: &Local) -> Res
         sub_tlvs.extend(Encapsulation::of(ipsec.inner).map(SubTlv::Encapsulation));
         sub_tlvs.push(SubTlv::SaIds { ids: sas.iter().map(|sa| sa.id).collect() });
     }
-    let gateways = site.gateways.iter().map(|it| AssociatedGateway { priority: it.priority, gateway: it.id });
+    // A gateway that cannot be reached is still named, or it would forget this edge's keys and never answer again.
+    let is_dead = |id| !local.links.is_empty() && !local.links.contains(&id);
+    let priority = |it: &config::SiteGateway| if is_dead(it.id) { 0 } else { it.priority };
+    let gateways = site.gateways.iter().map(|it| AssociatedGateway { priority: priority(it), gateway: it.id });
     sub_tlvs.extend(gateways.map(SubTlv::AssociatedGateway));
 
     let node = (SdWanNlri::new(config.node.id, 0, site.color), sub_tlvs);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use stitch_shared::ring::{self, Channel, Receiver, Sender};
-use stitch_shared::state::{Batch, Change, Event};
+use stitch_shared::state::{Batch, Change, Event, Local};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
@@ -45,6 +45,8 @@ pub struct Agent {
     pub stats: RingStats,
     /// Whether the present agent has sent all that it knew when the ring opened.
     pub caught_up: bool,
+    /// What the present agent was last told of this node.
+    told: Option<Local>,
 }
 
 impl Agent {
@@ -56,6 +58,7 @@ impl Agent {
             not_before: Instant::now(),
             stats: RingStats::default(),
             caught_up: false,
+            told: None,
         }
     }
 
@@ -67,28 +70,35 @@ impl Agent {
         }
     }
 
-    /// Waits for changes and gives them to `writer`, which the caller is then to publish. Cancel-safe.
+    /// Tells the agent what this node is like, if that has changed. If the ring is full, the next call tries again.
+    pub fn tell(&mut self, local: Local) {
+        if let Link::Open(events, _) = &mut self.link
+            && self.told.as_ref() != Some(&local)
+            && events.try_send(&Event::Local(Box::new(local.clone()))).is_ok()
+        {
+            self.told = Some(local);
+        }
+    }
+
+    /// Waits for a new agent, or for changes and gives them to `writer`. The caller is then to publish. Cancel-safe.
     pub async fn follow(&mut self, writer: &mut Writer) {
-        loop {
-            match &mut self.link {
-                Link::Connecting(connecting) => {
-                    let (events, batches) = connecting.await.split();
-                    info!("the agent is connected");
-                    self.link = Link::Open(events, batches);
-                    self.stats.connects += 1;
-                    writer.begin_resync();
+        match &mut self.link {
+            Link::Connecting(connecting) => {
+                let (events, batches) = connecting.await.split();
+                info!("the agent is connected");
+                (self.link, self.told) = (Link::Open(events, batches), None);
+                self.stats.connects += 1;
+                writer.begin_resync();
+            }
+            Link::Open(_, batches) => {
+                if self.not_before > Instant::now() {
+                    sleep_until(self.not_before).await;
                 }
-                Link::Open(_, batches) => {
-                    if self.not_before > Instant::now() {
-                        sleep_until(self.not_before).await;
-                    }
-                    let first = batches.recv().await;
-                    if let Err(error) = self.drain(first, writer) {
-                        self.close(&error);
-                    }
-                    self.not_before = Instant::now() + PACE;
-                    return;
+                let first = batches.recv().await;
+                if let Err(error) = self.drain(first, writer) {
+                    self.close(&error);
                 }
+                self.not_before = Instant::now() + PACE;
             }
         }
     }
@@ -158,8 +168,10 @@ pub fn take_state(run_dir: &Path, writer: &mut Writer) -> anyhow::Result<()> {
         loop {
             let batch = timeout(PATIENCE, batches.recv()).await.context("it stopped answering")??;
             let last = batch.0.contains(&Change::CaughtUp);
-            for Event::Refused { key, reason } in writer.apply(batch)? {
-                warn!("{key}: {reason}");
+            for event in writer.apply(batch)? {
+                if let Event::Refused { key, reason } = event {
+                    warn!("{key}: {reason}");
+                }
             }
             if last {
                 return Ok(());

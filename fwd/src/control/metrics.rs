@@ -9,7 +9,11 @@ use tokio::sync::{mpsc, oneshot};
 use super::Forwarder;
 use crate::dpdk::{Device, NicStats};
 use crate::drop::DropReason;
+use crate::probe::{Far, Health, Reading};
 use crate::stats::{Counter, PortStats, TenantShare, Traffic, WorkerStats};
+use crate::tables::Census;
+use crate::wire::bfd::State;
+use crate::{Nanos, SECOND};
 
 type Scrape = oneshot::Sender<Page>;
 
@@ -60,6 +64,8 @@ impl Forwarder {
         self.tenants(&mut page);
         self.devices(&mut page);
         self.state(&mut page);
+        self.paths(&mut page);
+        self.site(&mut page);
         page
     }
 
@@ -84,8 +90,8 @@ impl Forwarder {
         };
         add("received", "that came in by the port", |port| &port.received);
         add("forwarded", "of tunnel traffic that left by the port", |port| &port.forwarded);
-        add("to_host", "passed to the port's kernel twin", |port| &port.to_host);
-        add("from_host", "sent for the port's kernel twin", |port| &port.from_host);
+        add("to_host", "for this node itself: its port's kernel twin, or its probes", |port| &port.to_host);
+        add("from_host", "sent for the port's kernel twin, and as probes", |port| &port.from_host);
         let dropped = shares().flat_map(|([port, worker], stats)| {
             let labels = move |reason: &DropReason| [reason.name().into(), port.clone(), worker.clone()];
             DropReason::ALL.iter().map(labels).zip(stats.dropped.iter().map(Traffic::get))
@@ -101,7 +107,7 @@ impl Forwarder {
         let mut add = |name, help, pick: fn(&PortStats) -> &Counter| {
             page.counter(name, help, &["port", "worker"], shares().map(|(labels, stats)| (labels, pick(stats).get())));
         };
-        add("stitch_icmp_errors_total", "ICMP too-big errors sent.", |port| &port.icmp_errors);
+        add("stitch_icmp_errors_total", "ICMP errors sent.", |port| &port.icmp_errors);
         add("stitch_from_host_lost_packets_total", "The twin's packets that found no room.", |port| {
             &port.from_host_lost
         });
@@ -125,6 +131,70 @@ impl Forwarder {
         };
         add("tenant_forwarded", "forwarded for the tenant", |share| &share.forwarded);
         add("tenant_dropped", "of the tenant that passed authentication and were then dropped", |share| &share.dropped);
+    }
+
+    /// Only links to gateways have series of their own, since there may be thousands of paths to edges.
+    fn paths(&self, page: &mut Page) {
+        let (readings, ports) = (self.probing.readings(), self.writer.tables().underlay.ports());
+        let health = |it: &Reading| {
+            it.watched.map_or(if it.state == State::Up { Health::Up } else { Health::Down }, |it| it.0.health)
+        };
+        let kind = |it: &Reading| match it.path.far {
+            Far::Gateway(_) => Some(0),
+            Far::Edge(_) => Some(1),
+            Far::Tunnel(..) => it.watched.map(|_| 2 + usize::from(it.path.course.through.is_some())),
+        };
+        let mut counts = [[0; Health::ALL.len()]; 4];
+        readings.iter().for_each(|it| kind(it).into_iter().for_each(|kind| counts[kind][health(it) as usize] += 1));
+        let rows = ["gateway", "edge", "direct", "backbone"].into_iter().zip(counts).flat_map(|(kind, counts)| {
+            Health::ALL
+                .into_iter()
+                .zip(counts)
+                .map(move |(health, count)| ([kind.into(), health.to_string()], f64::from(count)))
+        });
+        page.gauge("stitch_paths", "Links to neighbours and paths to other edges.", &["kind", "state"], rows);
+
+        let links = readings.iter().filter_map(|reading| {
+            let (Far::Gateway(id), Some(_)) = (reading.path.far, reading.watched) else { return None };
+            Some((
+                [id.to_string(), reading.path.course.port.map(|port| ports[port].name.clone()).unwrap_or_default()],
+                reading,
+            ))
+        });
+        let (links, labels): (Vec<_>, _) = (links.collect(), ["gateway", "port"]);
+        let mut add = |name, help, pick: &dyn Fn(&Reading) -> Option<f64>| {
+            page.gauge(name, help, &labels, links.iter().filter_map(|(labels, it)| Some((labels.clone(), pick(it)?))));
+        };
+        let seconds = |time: Nanos| time as f64 / SECOND as f64;
+        add("stitch_link_up", "Whether the link to a gateway is in use.", &|it| {
+            Some(f64::from(health(it) == Health::Up))
+        });
+        add("stitch_link_loss_ratio", "Its lost echoes, of the last 128.", &|it| Some(it.quality?.0));
+        add("stitch_link_delay_seconds", "Its round-trip time.", &|it| Some(seconds(it.quality?.1)));
+        add("stitch_link_jitter_seconds", "How much that varies.", &|it| Some(seconds(it.quality?.2)));
+        let falls = links.iter().filter_map(|(labels, it)| Some((labels.clone(), it.watched?.1)));
+        page.counter("stitch_link_falls_total", "Times that it has gone down.", &labels, falls);
+    }
+
+    fn site(&self, page: &mut Page) {
+        let (Some(site), Some(overlay)) = (self.writer.site(), &self.writer.tables().overlay) else { return };
+        let mut add = |name, what, pick: fn(&TenantShare) -> &Traffic| {
+            let rows = overlay.site.vpns.iter().map(|vpn| ([vpn.name.clone()], vpn.stats.sum(pick)));
+            traffic(page, name, what, &["vpn"], rows.collect());
+        };
+        add("vpn_forwarded", "forwarded in the VPN", |share| &share.forwarded);
+        add("vpn_dropped", "that entered the VPN and were then dropped", |share| &share.dropped);
+        let census = site.census(self.now());
+        let states =
+            Census::STATES.into_iter().zip(census.tunnels).map(|(state, count)| ([state.into()], count as f64));
+        page.gauge("stitch_tunnels", "Tunnels to other edges.", &["state"], states);
+        page.gauge(
+            "stitch_overdue_tunnels",
+            "Tunnels that send on an SA past its lifetime.",
+            &[],
+            [([], census.overdue as f64)],
+        );
+        page.gauge("stitch_vpn_routes", "Client routes that the agent has taught.", &[], [([], census.routes as f64)]);
     }
 
     /// Ports that share a device share its counters, which stand under the first of them.
@@ -165,11 +235,17 @@ impl Forwarder {
             ("stitch_learned_edges", "Edges that the agent has taught.", self.writer.learned().len()),
             ("stitch_replay_windows", "Replay windows.", tables.windows.as_ref().map_or(0, |windows| windows.count())),
             ("stitch_hugepages", "Whether packets live in hugepages.", self.ports.eal.has_hugepages().into()),
+            (
+                "stitch_draining",
+                "Whether the gateway is draining.",
+                tables.backbone.is_draining(tables.backbone.here()).into(),
+            ),
             ("stitch_ring_connected", "Whether an agent is connected.", self.agent.depth().is_some().into()),
             ("stitch_ring_depth_bytes", "Octets that wait in the ring.", self.agent.depth().unwrap_or(0)),
         ];
         gauges.into_iter().for_each(|(name, help, level)| _ = page.gauge(name, help, &[], [([], level as f64)]));
         let counters = [
+            ("stitch_rekeys_total", "New generations of keys.", self.writer.keyring().rekeys),
             ("stitch_ring_connects_total", "Rings opened.", ring.connects),
             ("stitch_ring_changes_total", "Changes taken from the ring.", ring.changes),
             ("stitch_ring_refused_total", "Changes that were not used in full.", ring.refused),

@@ -9,6 +9,7 @@ mod ports;
 mod reload;
 pub mod show;
 mod twins;
+mod views;
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -16,11 +17,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use stitch_shared::config::{Config, Idle};
 use stitch_shared::control::{self, Call, Program};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
+use tokio::task::{JoinSet, yield_now};
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{info, warn};
 
@@ -29,16 +32,20 @@ use self::metrics::Endpoint;
 use self::ports::Ports;
 use self::twins::Pump;
 use crate::drop::DropReason;
+use crate::esp::ledger::Name;
 use crate::host::Host;
+use crate::keys::Established;
+use crate::probe::{Mailbox, Probing};
 use crate::stats::WorkerStats;
-use crate::tables::published::Published;
+use crate::tables::published::{Handle, Published};
 use crate::tables::windows::Windows;
 use crate::tables::{Tables, Writer};
 use crate::worker::{Crew, Exchange, Worker};
-use crate::{Nanos, load_config};
+use crate::{Nanos, load_config, nanos};
 
-/// How often links and counters are looked at.
-const TICK: Duration = Duration::from_secs(1);
+/// How often keys and the counters of SAs are looked at, and how often links and the counters of drops.
+const BEAT: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(500);
 /// The least time between two alerts.
 const ALERT_GAP: Duration = Duration::from_secs(10);
 
@@ -52,11 +59,18 @@ pub enum Request {
     Reload,
     /// The edges that agents have taught, for an agent that has restarted.
     Learned,
+    /// All else that they have taught.
+    Inheritance,
+    /// Start a new generation of keys.
+    Rekey,
+    /// Ask that traffic avoid this gateway, or stop asking.
+    Drain(bool),
 }
 
 /// A running forwarder. The fields stop in their order: workers first, devices last.
 struct Forwarder {
     crew: Crew,
+    probing: Probing,
     _pump: Option<Pump>,
     host: Host,
     ports: Ports,
@@ -67,6 +81,9 @@ struct Forwarder {
     stats: Vec<Arc<WorkerStats>>,
     writer: Writer,
     published: Arc<Published<Tables>>,
+    established: Established,
+    /// The write of their counters that is under way.
+    booking: JoinSet<std::io::Result<Vec<(Name, u64)>>>,
     agent: Agent,
     metrics: Endpoint,
     /// By port.
@@ -90,35 +107,55 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
         let (_socket, mut calls) = socket.spawn::<Request>();
         let published = forwarder.published.clone();
         let tables = published.handle();
-        let [mut tick, mut sweep] = [TICK, Duration::from_nanos(Windows::SWEEP_PERIOD)].map(|period| {
+        let [mut beat, mut tick, mut sweep] = [BEAT, TICK, Duration::from_nanos(Windows::SWEEP_PERIOD)].map(|period| {
             let mut timer = interval(period);
             timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
             timer
         });
         info!("forwarding on CPUs {:?}", forwarder.cpus);
 
+        forwarder.tick();
+        forwarder.publish(&tables);
+
         loop {
-            tokio::select! {
+            let has_changed = tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                _ = hang_up.recv() => drop(forwarder.reload(&tables).await),
-                Some(Call { request, reply }) = calls.recv() => match request {
-                    Request::Show(view) => reply.send(Ok(forwarder.show(view))),
-                    Request::Reload => reply.send(forwarder.reload(&tables).await),
-                    Request::Learned => reply.send(Ok(forwarder.writer.learned().cloned().collect::<Vec<_>>())),
-                },
-                scrape = forwarder.metrics.next() => drop(scrape.send(forwarder.page())),
-                () = forwarder.agent.follow(&mut forwarder.writer) => forwarder.writer.publish(&tables),
+                _ = hang_up.recv() => forwarder.reload(&tables).await.is_ok(),
+                Some(call) = calls.recv() => forwarder.answer(call, &tables).await,
+                scrape = forwarder.metrics.next() => {
+                    let _ = scrape.send(forwarder.page());
+                    false
+                }
+                () = forwarder.agent.follow(&mut forwarder.writer) => true,
                 updates = forwarder.host.updates() => {
                     forwarder.writer.mirror(updates);
-                    forwarder.writer.publish(&tables);
+                    true
                 }
-                Some((port, address)) = wanted_neighbors.recv() => forwarder.host.resolve(port, address),
+                reports = forwarder.probing.reports() => {
+                    forwarder.writer.observe(reports);
+                    true
+                }
+                () = yield_now(), if forwarder.writer.has_work() => true,
+                Some((port, address)) = wanted_neighbors.recv() => {
+                    forwarder.host.resolve(port, address);
+                    false
+                }
+                _ = beat.tick() => forwarder.beat(),
                 _ = tick.tick() => forwarder.tick(),
-                _ = sweep.tick() => forwarder.sweep(),
+                _ = sweep.tick() => {
+                    forwarder.sweep();
+                    false
+                }
+            };
+            if has_changed {
+                forwarder.publish(&tables);
             }
         }
         info!("stopping");
+        let Forwarder { crew, probing, mut established, .. } = forwarder;
+        drop((crew, probing));
+        established.close().context("cannot write the counters of [[sa]]")?;
         Ok(())
     })
 }
@@ -132,27 +169,34 @@ impl Forwarder {
     ) -> anyhow::Result<Self> {
         let cpus = cpus::divide(&config.forwarder.workers)?;
         let metrics = Endpoint::open(config.forwarder.metrics)?;
+        let mut established = Established::on_disk();
+        let associations = established.open(&config)?;
         let (ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
         let (host, taps) = Host::start(ports.specs(&config), &config.routes, &config.neighbors).await?;
-        let (writer, published) = Writer::new(&config, ports.attachments.clone(), cpus.len());
-        let published = Arc::new(published);
+        let (mut writer, published) = Writer::new(&config, ports.attachments.clone(), cpus.len());
+        let (published, mailbox) = (Arc::new(published), Arc::<Mailbox>::default());
+        writer.establish(associations);
+        writer.publish(&published.handle());
 
         let has_twins = config.ports.iter().any(|port| port.twin.is_some());
         let exchange = has_twins.then(|| Exchange::new(taps.iter().map(Option::is_some)).map(Arc::new)).transpose()?;
         let twins = taps.into_iter().enumerate().filter_map(|(port, tap)| Some(ports.twin(&config, port, tap?)));
         let twins = twins.collect::<Result<_, _>>()?;
-        let pump = exchange.clone().map(|exchange| Pump::start(twins, exchange, wanted)).transpose()?;
+        let pump = exchange.clone().map(|exchange| Pump::start(twins, exchange, wanted.clone())).transpose()?;
 
         let mut crew = Crew::new(ports.eal, published.clone());
         crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         let stats: Vec<_> = cpus.iter().map(|_| Arc::new(WorkerStats::new(config.ports.len()))).collect();
         for (index, queues) in queues.into_iter().enumerate() {
-            let (flows, stats, exchange) =
-                (config.forwarder.flow_cache as usize, stats[index].clone(), exchange.clone());
-            crew.start(cpus[index], move || Worker::new(index, queues, flows, stats, exchange))?;
+            let (flows, stats) = (Worker::flows(&config), stats[index].clone());
+            let (exchange, mailbox) = (exchange.clone(), mailbox.clone());
+            crew.start(cpus[index], move || Worker::new(index, queues, flows, stats, exchange, mailbox))?;
         }
+        let pools = (0..config.ports.len()).map(|port| ports.device(port).pool).collect();
+        let probing = Probing::start(published.clone(), mailbox, pools, wanted, crew.epoch())?;
         Ok(Self {
             crew,
+            probing,
             _pump: pump,
             host,
             ports,
@@ -162,6 +206,8 @@ impl Forwarder {
             stats,
             writer,
             published,
+            established,
+            booking: JoinSet::new(),
             agent: Agent::new(&config.node.run_dir),
             metrics,
             links_up: vec![None; config.ports.len()],
@@ -170,13 +216,70 @@ impl Forwarder {
         })
     }
 
-    fn tick(&mut self) {
+    /// Lets the workers see the tables, and only then tells the prober and the agent what follows from them.
+    fn publish(&mut self, tables: &Handle<'_, Tables>) {
+        self.writer.work();
+        self.writer.publish(tables);
+        self.probing.obey(self.writer.take_orders());
+        self.agent.tell(self.writer.local());
+    }
+
+    fn now(&self) -> Nanos {
+        nanos(self.crew.epoch().elapsed())
+    }
+
+    /// Returns whether the tables may have changed, as `beat` and `tick` do.
+    async fn answer(&mut self, Call { request, reply }: Call<Request>, tables: &Handle<'_, Tables>) -> bool {
+        match request {
+            Request::Show(view) => reply.send(Ok(self.show(view))),
+            Request::Reload => reply.send(self.reload(tables).await),
+            Request::Learned => reply.send(Ok(self.writer.learned().cloned().collect::<Vec<_>>())),
+            Request::Inheritance => {
+                reply.send(Ok(self.writer.inheritance().map(|(change, _)| change).collect::<Vec<_>>()))
+            }
+            Request::Rekey => {
+                self.writer.keyring().ask_for_rekey();
+                reply.send(Ok(()));
+            }
+            Request::Drain(_) if self.writer.site().is_some() => {
+                reply.send(Err::<(), _>("only a gateway can be drained".into()))
+            }
+            Request::Drain(draining) => {
+                info!("{}", if draining { "draining" } else { "no longer draining" });
+                self.writer.set_draining(draining);
+                reply.send(Ok(()));
+                return true;
+            }
+        }
+        false
+    }
+
+    fn beat(&mut self) -> bool {
+        match self.booking.try_join_next() {
+            Some(Ok(Ok(booked))) => self.established.allow(booked),
+            Some(Ok(Err(error))) => warn!("cannot write the counters of [[sa]], which will stop sending: {error}"),
+            Some(Err(_)) | None => {}
+        }
+        if self.booking.is_empty()
+            && let Some(job) = self.established.book()
+        {
+            self.booking.spawn_blocking(job);
+        }
+        self.agent.tell(self.writer.local());
+        self.writer.tick(self.now())
+    }
+
+    fn tick(&mut self) -> bool {
         self.writer.free_retired();
-        for (index, port) in self.writer.tables().underlay.ports().iter().enumerate() {
+        let mut has_changed = false;
+        for index in 0..self.links_up.len() {
             let (up, _) = self.ports.link(index);
             if self.links_up[index].replace(up) != Some(up) {
-                info!("port {}: the link is {}", port.name, if up { "up" } else { "down" });
+                let name = &self.writer.tables().underlay.ports()[index].name;
+                info!("port {name}: the link is {}", if up { "up" } else { "down" });
                 self.host.set_carrier(index, up);
+                self.writer.set_link(index, up);
+                has_changed = true;
             }
         }
 
@@ -187,12 +290,13 @@ impl Forwarder {
             warn!(packets = unmet - before, "alert: transit_policy: {}", DropReason::TransitPolicy.cause());
             self.alerted = (Some(Instant::now()), unmet);
         }
+        has_changed
     }
 
     /// On a thread of its own, since there may be millions of windows.
     fn sweep(&self) {
         if let Some(windows) = self.writer.tables().windows.clone() {
-            let now = self.crew.epoch().elapsed().as_nanos() as Nanos;
+            let now = self.now();
             tokio::task::spawn_blocking(move || windows.sweep(now));
         }
     }

@@ -10,13 +10,16 @@ use tracing::{info, warn};
 use super::af_packet;
 use super::twins::Twin;
 use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, Pool, Queue};
-use crate::host::{self, PortSpec, Segments, Tap};
+use crate::host::{self, Duty, PortSpec, Segments, Tap};
+use crate::probe::Mailbox;
 use crate::tables::underlay::Attachment;
 use crate::worker::{Exchange, Worker};
 use crate::{capture, devices};
 
 /// Ethernet's header with a VLAN tag.
 const TAGGED_HEADER: u16 = 18;
+/// The most that an edge adds to a client's packet: IPv6, UDP, a full GENEVE option, ESP and VXLAN in IPv6.
+const TUNNEL_OVERHEAD: u16 = 48 + 136 + 73 + 70;
 
 /// The started devices, and which port is on which.
 pub struct Ports {
@@ -122,6 +125,11 @@ impl Ports {
             mac: attachment.mac,
             mtu: port.mtu,
             addresses: port.addresses.clone(),
+            duty: match (&config.site, port.vpn) {
+                (None, _) => Duty::Gateway,
+                (Some(_), None) => Duty::Wan,
+                (Some(_), Some(_)) => Duty::Lan,
+            },
         };
         config.ports.iter().zip(&self.attachments).map(spec).collect()
     }
@@ -141,11 +149,14 @@ impl Wanted {
         let options = DeviceOptions {
             queues: workers,
             mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
+            growth: if config.site.is_some() { TUNNEL_OVERHEAD } else { 0 },
             mac: ports().find_map(|port| port.mac),
             promiscuous: interface(device).is_some(),
-            sends_ipv6: ports().flat_map(|port| &port.addresses).any(|net| net.addr().is_ipv6()),
+            sends_ipv6: ports()
+                .filter(|port| port.vpn.is_none())
+                .any(|port| port.addresses.is_empty() || port.addresses.iter().any(|net| net.addr().is_ipv6())),
             dma: all.iter().any(|device| is_pci(device)),
-            mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + preloaded(device)?,
+            mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + Mailbox::MOST_MBUFS + preloaded(device)?,
         };
         if let Some(name) = interface(device) {
             host::prepare_interface(name, options.mtu).await.with_context(|| format!("port {names}"))?;

@@ -18,6 +18,8 @@ impl Fixed {
     pub fn of(config: &Config) -> Self {
         let names: Vec<_> = config.ports.iter().map(|port| &port.name).collect();
         let mut settings = vec![
+            ("[node] role".into(), format!("{:?}", config.node.role).to_lowercase()),
+            ("[node] state-dir".into(), config.node.state_dir.display().to_string()),
             ("[node] id".into(), config.node.id.to_string()),
             ("[node] run-dir".into(), config.node.run_dir.display().to_string()),
             ("[forwarder] workers".into(), format!("{:?}", config.forwarder.workers)),
@@ -30,6 +32,7 @@ impl Fixed {
                 ("device", port.device.as_str().into()),
                 ("vlan", text(port.vlan.map(|vlan| vlan.to_string()))),
                 ("mac", text(port.mac.map(|mac| mac.to_string()))),
+                ("side", if port.vpn.is_some() { "LAN" } else { "WAN" }.into()),
                 ("twin", text(port.twin.clone())),
             ];
             settings.extend(values.map(|(key, value)| (format!("port {}: {key}", port.name), value)));
@@ -64,6 +67,7 @@ impl Forwarder {
         }
         let moved = config.forwarder.metrics != self.metrics.configured;
         let metrics = moved.then(|| Endpoint::open(config.forwarder.metrics)).transpose()?;
+        let associations = self.established.open(&config).with_context(|| file.to_string())?;
         let twins = self.host.reconfigure(self.ports.specs(&config), &config.routes, &config.neighbors);
         twins.await.context("cannot set the twins up")?;
 
@@ -72,7 +76,8 @@ impl Forwarder {
         }
         self.crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         self.writer.configure(&config);
-        self.writer.publish(tables);
+        self.writer.establish(associations);
+        self.publish(tables);
         Ok(())
     }
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::Forwarder;
 use crate::mac::kernel;
 use crate::report::Report;
-use crate::tables::Tables;
 use crate::tables::backbone::Step;
+use crate::tables::{SiteWriter, Tables};
 
 /// A view of a running forwarder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -26,12 +26,22 @@ pub enum View {
     Tenants,
     /// The edges, configured and learned
     Edges,
-    /// The backbone, and the first hop towards each gateway
+    /// The backbone and the first hop towards each gateway, or an edge's own gateways
     Gateways,
     /// The underlay's routes
     Routes,
     /// The underlay's Ethernet addresses
     Neighbors,
+    /// BFD with neighbouring gateways and attached edges
+    Bfd,
+    /// An edge's SAs with other edges, or why there are none
+    Tunnels,
+    /// An edge's paths to other edges, how good each is, and which policies use it
+    Paths,
+    /// Where an edge's WAN ports receive, inside and outside any NAT
+    Sockets,
+    /// The routes of an edge's VPNs
+    VpnRoutes,
 }
 
 type Rows<'a> = Box<dyn Iterator<Item = Value> + 'a>;
@@ -56,6 +66,7 @@ impl Forwarder {
     pub(super) fn show(&self, view: View) -> Answer {
         let tables = self.writer.tables();
         let later = |rows| Answer::ToMake(Box::new(tables.clone()), rows);
+        let of_site = |rows: &dyn Fn(&SiteWriter) -> Value| Answer::Made(self.writer.site().map_or(json!([]), rows));
         match view {
             View::Status => Answer::Made(self.status()),
             View::Counters => Answer::Made(json!(Report::new(tables, &self.stats))),
@@ -66,6 +77,11 @@ impl Forwarder {
             View::Gateways => later(gateways),
             View::Routes => later(routes),
             View::Neighbors => later(neighbors),
+            View::Bfd => Answer::Made(self.bfd_rows()),
+            View::Paths => Answer::Made(self.path_rows()),
+            View::Tunnels => of_site(&|site| site.tunnel_rows(tables, self.now())),
+            View::Sockets => of_site(&|site| site.socket_rows(tables)),
+            View::VpnRoutes => of_site(&|site| site.route_rows(tables)),
         }
     }
 
@@ -73,6 +89,7 @@ impl Forwarder {
         let tables = self.writer.tables();
         json!({
             "id": tables.backbone.here(),
+            "role": if tables.overlay.is_some() { "edge" } else { "gateway" },
             "version": env!("CARGO_PKG_VERSION"),
             "config": self.path.to_string_lossy(),
             "uptime_seconds": self.crew.epoch().elapsed().as_secs(),
@@ -88,6 +105,8 @@ impl Forwarder {
             "edges": tables.edges.count(),
             "learned_edges": self.writer.learned().len(),
             "replay_windows": tables.windows.as_ref().map(|windows| windows.count()),
+            "rekeys": self.writer.keyring().rekeys,
+            "draining": tables.backbone.is_draining(tables.backbone.here()),
         })
     }
 
@@ -146,12 +165,19 @@ fn edges(tables: &Tables) -> Rows<'_> {
             "enabled": edge.enabled,
             "auth": edge.credentials.mode(),
             "locators": edge.locators,
+            "seen_at": edge.seen_at.as_deref(),
             "gateways": edge.gateways,
         })
     }))
 }
 
 fn gateways(tables: &Tables) -> Rows<'_> {
+    if let Some(overlay) = &tables.overlay {
+        return Box::new(overlay.uplinks.iter().map(|uplink| {
+            let addresses: Vec<_> = uplink.addresses.iter().map(|&address| std::net::IpAddr::from(address)).collect();
+            json!({ "id": uplink.id, "addresses": addresses, "auth": uplink.credentials.mode(), "draining": uplink.draining })
+        }));
+    }
     Box::new(tables.backbone.gateways().skip(1).map(|(id, region, step)| {
         let adjacency = tables.adjacencies.by_id.get(&id);
         json!({
@@ -160,6 +186,7 @@ fn gateways(tables: &Tables) -> Rows<'_> {
             "via": if let Some(Step::Via(first)) = step { Some(first) } else { None },
             "address": adjacency.map(|adjacency| adjacency.address),
             "auth": adjacency.map(|adjacency| adjacency.credentials.mode()),
+            "draining": tables.backbone.is_draining(id),
         })
     }))
 }

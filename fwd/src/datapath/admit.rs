@@ -6,8 +6,8 @@ use std::sync::Arc;
 use stitch_shared::state::Key;
 
 use crate::drop::DropReason;
+use crate::probe::Allowances;
 use crate::tables::edges::Edge;
-use crate::tables::limiter::Limiter;
 use crate::tables::{Adjacency, Credentials, Tables, Tenant};
 use crate::wire::geneve::{Header, Repr};
 use crate::wire::outer::Outer;
@@ -41,11 +41,20 @@ impl<'a> Sender<'a> {
         }
     }
 
-    pub fn errors(self) -> &'a Arc<Limiter> {
+    pub fn allowances(self) -> &'a Arc<Allowances> {
         match self {
-            Self::Edge(edge) => &edge.errors,
-            Self::Gateway(gateway) => &gateway.errors,
+            Self::Edge(edge) => &edge.allowances,
+            Self::Gateway(gateway) => &gateway.allowances,
         }
+    }
+}
+
+/// Whose key a packet is to be checked with.
+pub fn sender<'a>(tables: &'a Tables, outer: &Outer, header: &Repr) -> Result<Sender<'a>, DropReason> {
+    let source = IpAddr::from(outer.source);
+    match tables.adjacencies.by_address.get(&source) {
+        Some(gateway) => Ok(Sender::Gateway(gateway)),
+        None => tables.edges.sender(source, outer.source_port, header.vni, header.originator).map(Sender::Edge),
     }
 }
 
@@ -54,11 +63,7 @@ pub fn admit<'a>(
     outer: &Outer,
     header: &Header<'_>,
 ) -> Result<(Sender<'a>, &'a Tenant), DropReason> {
-    let (source, Repr { vni, originator, .. }) = (IpAddr::from(outer.source), &header.repr);
-    let sender = match tables.adjacencies.by_address.get(&source) {
-        Some(gateway) => Sender::Gateway(gateway),
-        None => Sender::Edge(tables.edges.sender(source, outer.source_port, *vni, *originator)?),
-    };
+    let (sender, Repr { vni, originator, .. }) = (sender(tables, outer, &header.repr)?, &header.repr);
     let tenant = tables.tenants.get(vni).ok_or(DropReason::WrongTenant)?;
 
     if !tenant.enabled || sender.edge().is_some_and(|edge| !edge.enabled) {

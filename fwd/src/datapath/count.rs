@@ -26,12 +26,12 @@ pub fn run(mut packets: &[Packet], cache: &Cache, stats: &WorkerStats, worker: u
         };
         match first.fate {
             // It is counted when it has been tried for the last time.
-            None | Some(Fate::Unresolved) => continue,
+            None | Some(Fate::Unresolved | Fate::Parked { .. } | Fate::Split { .. }) => continue,
             Some(Fate::Forward { port }) => {
                 stats.ports[usize::from(port)].forwarded.add(count, sent);
                 share.inspect(|share| share.forwarded.add(count, sent));
             }
-            Some(Fate::Host) => came_by.to_host.add(count, received),
+            Some(Fate::Host | Fate::Taken) => came_by.to_host.add(count, received),
             Some(Fate::TooBig { .. }) => dropped(DropReason::TooBig),
             Some(Fate::Drop(reason)) => dropped(reason),
         }

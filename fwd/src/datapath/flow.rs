@@ -8,6 +8,8 @@ use super::key::FlowKey;
 use crate::drop::DropReason;
 use crate::mac::kernel::Prepared;
 use crate::mac::{HopKeys, Mac};
+use crate::outfit::Outfit;
+use crate::probe::Allowances;
 use crate::stats::TenantStats;
 use crate::tables::Tables;
 use crate::tables::limiter::Limiter;
@@ -15,7 +17,6 @@ use crate::tables::stamps::Stamp;
 use crate::tables::underlay::Hop;
 use crate::tables::window::{TooOld, Window};
 use crate::tables::windows::WindowKey;
-use crate::wire::envelope::Layout;
 use crate::wire::geneve::Shape;
 
 /// How a packet's MAC is checked.
@@ -42,18 +43,6 @@ impl Check {
     }
 }
 
-/// What goes into the MAC's place in the new header.
-pub enum Seal {
-    /// Nothing: there is no such place, or the ready header has the `header` MAC in it.
-    Ready,
-    /// The MAC that the packet came with, because the next hop has no key.
-    Keep,
-    /// A `packet` MAC, by the burst.
-    Kernel(Box<Prepared>),
-    /// A `packet` MAC, where the kernel cannot.
-    Portable(Arc<HopKeys>),
-}
-
 /// How a flow's packets are forwarded.
 #[repr(C)]
 pub struct Plan {
@@ -61,50 +50,19 @@ pub struct Plan {
     pub window: Option<Window>,
     pub edge_limiter: Option<Arc<Limiter>>,
     pub tenant_limiter: Option<Arc<Limiter>>,
-    pub seal: Seal,
-    pub layout: Layout,
-    /// The new GENEVE header, which ends `headers`.
-    pub shape: Shape,
-    pub port: u16,
-    /// The longest ESP that fits the MTU.
-    pub most_payload: u16,
-    pub sums_udp: bool,
     pub too_old: TooOld,
-    /// Everything in front of ESP.
-    pub headers: Headers,
-    pub errors: Arc<Limiter>,
+    /// It comes from an edge that may have moved, and not from where that edge's traffic is sent.
+    pub is_astray: bool,
+    pub outfit: Outfit,
+    pub allowances: Arc<Allowances>,
     pub window_key: WindowKey,
 }
 
 impl Plan {
     /// See [`Flow::unpoliced`].
     pub fn unpoliced(&self) -> u16 {
-        if self.edge_limiter.is_none() && self.tenant_limiter.is_none() { self.most_payload } else { 0 }
-    }
-}
-
-/// Ready headers. Those that are short enough lie in the flow, right behind their length.
-#[repr(C)]
-pub struct Headers {
-    len: u16,
-    short: [u8; 158],
-    long: Box<[u8]>,
-}
-
-impl Headers {
-    pub fn new(headers: &[u8]) -> Self {
-        let mut own = Self { len: headers.len() as u16, short: [0; _], long: Box::default() };
-        match own.short.get_mut(..headers.len()) {
-            Some(short) => short.copy_from_slice(headers),
-            None => own.long = headers.into(),
-        }
-        own
-    }
-
-    #[inline(always)]
-    pub fn as_slice(&self) -> &[u8] {
-        #[expect(clippy::unnecessary_lazy_evaluations, reason = "a short header should not load `long`")]
-        self.short.get(..self.len.into()).unwrap_or_else(|| &self.long)
+        let is_free = self.edge_limiter.is_none() && self.tenant_limiter.is_none() && !self.is_astray;
+        if is_free { self.outfit.most_payload } else { 0 }
     }
 }
 
@@ -126,8 +84,8 @@ pub struct Flow {
     pub unpoliced: u16,
     pub tenant: Arc<TenantStats>,
     pub verdict: Result<Plan, DropReason>,
-    /// The sender, the tenant, the endpoint, and the backbone if it mattered.
-    pub stamps: [Stamp; 4],
+    /// The sender's address and name, the tenant, the endpoint, and the backbone if it mattered.
+    pub stamps: [Stamp; 5],
     /// The GENEVE header of its first packet, if the key holds only a digest of that.
     pub header: Box<[u8]>,
     pub keys: Option<Arc<HopKeys>>,
@@ -139,7 +97,7 @@ const _: () = assert!(size_of::<Flow>() / 64 % 2 == 1);
 
 impl Flow {
     /// How many octets at the start of a flow every packet reads, if its new headers are short.
-    pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, headers) + 48;
+    pub const HOT: usize = std::mem::offset_of!(Self, verdict) + std::mem::offset_of!(Plan, outfit) + Outfit::HOT;
 
     /// Whether `header`, of a packet that has this flow's key, is this flow's.
     pub fn has_header(&self, header: &[u8], shape: Shape) -> bool {

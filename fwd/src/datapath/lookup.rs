@@ -5,7 +5,7 @@ use super::cache::{Cache, Slot};
 use super::flow::{Check, Flow, Plan};
 use super::parse::identify_flow;
 use super::steer::steer;
-use super::{Frame, Packet};
+use super::{Fate, Frame, Packet};
 use crate::drop::DropReason;
 use crate::stats::CacheStats;
 use crate::tables::stamps::Topic;
@@ -17,6 +17,7 @@ use crate::wire::geneve::Header;
 pub struct Needs {
     pub authenticating: bool,
     pub policing: bool,
+    pub probing: bool,
 }
 
 #[inline]
@@ -51,7 +52,11 @@ pub fn run<F: Frame>(
             needs.policing |= packet.payload_len > flow.unpoliced;
         } else {
             miss(&mut packets[..=index], frame, cache, tables, stats);
-            needs = Needs { authenticating: true, policing: true };
+            needs = Needs {
+                authenticating: true,
+                policing: true,
+                probing: needs.probing || packets[index].fate == Some(Fate::Taken),
+            };
         }
     }
     stats.hits.add(hits);
@@ -83,8 +88,13 @@ fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &
         return stats.hits.add(1);
     }
 
+    let header = Header::parse(datagram);
+    if header.as_ref().is_ok_and(|header| header.is_probe_for(tables.backbone.here())) {
+        packet.fate = Some(Fate::Taken);
+        return;
+    }
     stats.misses.add(1);
-    match set_up(packet, datagram, tables) {
+    match header.and_then(|header| set_up(packet, datagram, &header, tables)) {
         Ok(flow) => {
             let in_use = |slot| earlier.iter().any(|other| other.fate.is_none() && other.slot == slot);
             let (slot, evicted) = cache.insert(flow, in_use);
@@ -97,17 +107,16 @@ fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &
 
 /// The flow that `packet` begins, if the packet is authentic. A flow whose packets cannot be forwarded is a flow too,
 /// so that the tables are not searched again for each of them.
-fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables) -> Result<Flow, DropReason> {
-    let header = Header::parse(datagram)?;
+fn set_up(packet: &Packet, datagram: &[u8], header: &Header<'_>, tables: &Tables) -> Result<Flow, DropReason> {
     let (bytes, shape) = (&datagram[..header.shape.len.into()], header.shape);
-    let (sender, tenant) = admit(tables, &packet.outer, &header)?;
+    let (sender, tenant) = admit(tables, &packet.outer, header)?;
 
     let (check, keys) = match sender.credentials() {
         Credentials::Missing => return Err(DropReason::AuthFailed),
         Credentials::Trusted => (Check::Trusted, None),
         Credentials::Keys(keys) => {
-            let which = keys.verify(datagram, shape).ok_or(DropReason::AuthFailed)?;
-            let check = match keys.prepare(which, bytes, shape) {
+            let key = keys.verify(datagram, shape).ok_or(DropReason::AuthFailed)?;
+            let check = match keys.prepare(key, bytes, shape) {
                 Some(prepared) => Check::Kernel(prepared),
                 None if keys.per_packet() => Check::Portable,
                 None => Check::Same(packet.claimed),
@@ -116,9 +125,10 @@ fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables) -> Result<Flow, Dro
         }
     };
 
-    let steered = steer(tables, sender, tenant, &header, packet.spi());
+    let steered = steer(tables, (sender, packet.outer.sender()), tenant, header, packet.spi());
     let (vni, source) = (header.repr.vni, Topic::Sender(packet.outer.source.into()));
     let backbone = if steered.used_backbone { Topic::Backbone } else { source };
+    let name = sender.edge().and(header.repr.originator).map_or(source, |name| Topic::Name(vni, name));
     Ok(Flow {
         key: packet.key,
         right_in: tables.generation,
@@ -127,7 +137,7 @@ fn set_up(packet: &Packet, datagram: &[u8], tables: &Tables) -> Result<Flow, Dro
         tenant: tenant.stats.clone(),
         header: packet.digested.map_or_else(Box::default, |_| bytes.into()),
         verdict: steered.verdict,
-        stamps: [source, Topic::Tenant(vni), Topic::Name(vni, header.repr.endpoint), backbone]
+        stamps: [source, name, Topic::Tenant(vni), Topic::Name(vni, header.repr.endpoint), backbone]
             .map(|topic| tables.stamps.of(topic)),
         keys,
         way: steered.way,

@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | `parse` | each packet | which port, tunnel or host, and which flow |
 //! | `lookup` | each packet | the cached flow, or else sets one up: |
+//! | `probe` | a probe for this gateway | whether the prober gets it |
 //! | `admit` | a new flow | who sent it, and whether they may |
 //! | `steer` | a new flow | the next hop, and the header for it |
 //! | `authenticate` | each packet | the MAC |
@@ -25,11 +26,13 @@ mod key;
 mod lookup;
 mod parse;
 mod police;
+mod probe;
 mod replay;
 mod rewrite;
 mod steer;
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
 use self::cache::{Cache, Slot};
@@ -38,6 +41,7 @@ use crate::Nanos;
 use crate::drop::DropReason;
 use crate::mac::Mac;
 use crate::mac::kernel::Suffix;
+use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::wire::ESP_HEADER;
@@ -59,6 +63,10 @@ pub trait Frame {
     /// it. Fails, and changes nothing, if the buffer lacks the room.
     fn reframe(&mut self, head: usize, start: usize, end: usize) -> Option<&mut [u8]>;
 
+    /// Makes the frame what it has at `keep`, with `head` octets before and `tail` after, and returns it. What is kept
+    /// is moved only if it has to be. Fails, and changes nothing, if the buffer is too small.
+    fn make_room(&mut self, head: usize, keep: Range<usize>, tail: usize) -> Option<&mut [u8]>;
+
     /// Whether the buffer holds all of the frame.
     fn is_whole(&self) -> bool;
 
@@ -79,6 +87,20 @@ pub enum Fate {
     },
     /// It is for the twin of the port that it came by.
     Host,
+    /// It was for this node itself, and has been dealt with.
+    Taken,
+    /// It has been rewritten to leave by this port, and lacks only the Ethernet address of a neighbour.
+    Parked {
+        /// The index of the port.
+        port: u16,
+    },
+    /// It is to be cut into fragments, which then arrive by this port.
+    Split {
+        /// The index of the port.
+        port: u16,
+        /// The largest that they may be.
+        fits: u16,
+    },
     /// It may be tried again once [`Pipeline::awaited`] has been found.
     Unresolved,
     /// It is dropped as too big, and its sender is to be told what size fits.
@@ -146,10 +168,18 @@ fn pending<F>(packets: &mut [Packet], frames: impl IntoIterator<Item = F>) -> im
     packets.iter_mut().zip(frames).filter(|(packet, _)| packet.fate.is_none())
 }
 
+/// The port by which frames with these fates leave, if they all leave by one.
+#[inline(always)]
+pub(crate) fn common_port(mut fates: impl Iterator<Item = Option<Fate>>) -> Option<u16> {
+    let Some(Fate::Forward { port }) = fates.next()? else { return None };
+    fates.all(|fate| matches!(fate, Some(Fate::Forward { port: own }) if own == port)).then_some(port)
+}
+
 /// One worker's stages and flow cache.
 pub struct Pipeline {
     worker: usize,
     stats: Arc<WorkerStats>,
+    mailbox: Arc<Mailbox>,
     cache: Cache,
     packets: [Packet; BURST],
     len: usize,
@@ -159,7 +189,13 @@ pub struct Pipeline {
 impl Pipeline {
     /// The pipeline of worker number `worker`, which caches up to `flows` flows.
     pub fn new(worker: usize, flows: usize, stats: Arc<WorkerStats>) -> Self {
-        Self { worker, stats, cache: Cache::new(flows), packets: [Packet::default(); BURST], len: 0, common_port: None }
+        let (mailbox, cache) = (Arc::default(), Cache::new(flows));
+        Self { worker, stats, mailbox, cache, packets: [Packet::default(); BURST], len: 0, common_port: None }
+    }
+
+    /// The same, with what it has for the prober going to `mailbox`.
+    pub fn posting_to(self, mailbox: Arc<Mailbox>) -> Self {
+        Self { mailbox, ..self }
     }
 
     /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be forwarded.
@@ -175,6 +211,9 @@ impl Pipeline {
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
         parse::run(packets, frames, &cache.seeds, tables, device);
         let needs = lookup::run(packets, frames, cache, tables, &self.stats.cache);
+        if needs.probing {
+            probe::run(packets, frames, tables, &self.mailbox, &arrival);
+        }
         if needs.authenticating {
             authenticate::run(packets, frames, cache);
         }
@@ -182,7 +221,7 @@ impl Pipeline {
             replay::run(packets, cache, windows, &self.stats);
         }
         if needs.policing {
-            police::run(packets, frames, cache, tables, arrival);
+            police::run(packets, frames, cache, tables, &self.mailbox, arrival);
         }
         self.common_port = rewrite::run(packets, frames, cache);
     }
@@ -233,8 +272,13 @@ impl Frame for Vec<u8> {
     }
 
     fn reframe(&mut self, head: usize, start: usize, end: usize) -> Option<&mut [u8]> {
-        self.truncate(end);
-        self.splice(..start, std::iter::repeat_n(0, head));
+        self.make_room(head, start..end, 0)
+    }
+
+    fn make_room(&mut self, head: usize, keep: Range<usize>, tail: usize) -> Option<&mut [u8]> {
+        self.truncate(keep.end);
+        self.splice(..keep.start, std::iter::repeat_n(0, head));
+        self.resize(self.len() + tail, 0);
         Some(self)
     }
 

@@ -1,24 +1,23 @@
 //! Chooses a new flow's next hop, and makes the headers that its packets will leave with.
 
 use std::hash::BuildHasher;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use arrayvec::ArrayVec;
 use foldhash::fast::FixedState;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{Delivery, Locator};
 
 use super::admit::Sender;
-use super::flow::{Headers, Plan, Seal, Way};
+use super::flow::{Plan, Way};
 use crate::drop::DropReason;
-use crate::mac::Which;
+use crate::outfit::{Outfit, Sealed};
 use crate::tables::backbone::{Step, mask};
 use crate::tables::edges::Edge;
 use crate::tables::window::TooOld;
 use crate::tables::windows::WindowKey;
 use crate::tables::{Credentials, Tables, Tenant};
-use crate::wire::envelope::{Envelope, MAX_ENVELOPE, Transport};
-use crate::wire::geneve::{Header, HeaderBytes, Kind, MAX_HEADER, Repr, Rule, Shape};
+use crate::wire::envelope::Transport;
+use crate::wire::geneve::{Header, Kind, Repr, Rule};
 use crate::wire::{ESP_UDP_PORT, GENEVE_PORT};
 
 /// The dynamic ports (RFC 6335 §6), over which SAs are spread between gateways.
@@ -42,14 +41,21 @@ struct Next<'a> {
 struct Steering<'a> {
     tables: &'a Tables,
     sender: Sender<'a>,
+    source: SocketAddr,
     header: &'a Header<'a>,
     spi: u32,
     used_backbone: bool,
     way: Option<Way>,
 }
 
-pub fn steer(tables: &Tables, sender: Sender<'_>, tenant: &Tenant, header: &Header<'_>, spi: u32) -> Steered {
-    let mut steering = Steering { tables, sender, header, spi, used_backbone: false, way: None };
+pub fn steer(
+    tables: &Tables,
+    (sender, source): (Sender<'_>, SocketAddr),
+    tenant: &Tenant,
+    header: &Header<'_>,
+    spi: u32,
+) -> Steered {
+    let mut steering = Steering { tables, sender, source, header, spi, used_backbone: false, way: None };
     Steered { verdict: steering.plan(tenant), used_backbone: steering.used_backbone, way: steering.way }
 }
 
@@ -70,38 +76,22 @@ impl<'a> Steering<'a> {
             Step::Via(gateway) => self.to_gateway(gateway)?,
         };
         self.check_payload(&next)?;
-        let (geneve, shape, seal) = self.sealed(next.credentials, ttl, &rules)?;
-
+        let sealed = |credentials| Sealed::new(credentials, |mac| self.header.next_hop(ttl, &rules, mac));
+        let geneve = next.credentials.map(sealed).transpose()?.unwrap_or_default();
         let hop = self.way.insert(Way { to: next.address, hop: tables.underlay.hop(next.address) }).hop?;
-        let port = &tables.underlay.ports()[hop.port];
-        let envelope = Envelope {
-            source_mac: port.attachment.mac,
-            destination_mac: hop.mac.ok_or(DropReason::NoNeighbor)?,
-            vlan: port.vlan,
-            source: hop.source,
-            destination: next.address,
-            transport: next.transport,
-        };
-        let mut headers = ArrayVec::<u8, { MAX_ENVELOPE + MAX_HEADER }>::new();
-        let layout = envelope.emit(&mut headers);
-        headers.extend(geneve);
+        hop.mac.ok_or(DropReason::NoNeighbor)?;
 
         Ok(Plan {
             window: None,
             edge_limiter: from_edge.and_then(|edge| edge.limiter.clone()),
             tenant_limiter: tenant.limiter.clone(),
-            seal,
-            layout,
-            shape,
-            port: hop.port as u16,
-            most_payload: (port.mtu + u16::from(layout.ip)).saturating_sub(headers.len() as u16),
-            sums_udp: port.attachment.sums_udp,
             too_old: match self.sender.credentials() {
                 Credentials::Keys(keys) if keys.per_packet() => TooOld::Refuse,
                 _ => TooOld::Restart,
             },
-            headers: Headers::new(&headers),
-            errors: self.sender.errors().clone(),
+            is_astray: from_edge.is_some_and(|edge| edge.may_move_to(self.source)),
+            outfit: Outfit::new(&tables.underlay, hop, next.address, next.transport, geneve),
+            allowances: self.sender.allowances().clone(),
             window_key: WindowKey {
                 spi: self.spi,
                 sender: self.sender.key(),
@@ -131,7 +121,10 @@ impl<'a> Steering<'a> {
         self.used_backbone = egress != Some(backbone.here()) || !rules.is_empty();
 
         let usable = |&id: &NodeId| if id == backbone.here() { endpoint.attached } else { backbone.reaches(id) };
-        let preferred = || named.or_else(|| endpoint.gateways.iter().copied().find(usable));
+        let preferred = || {
+            named
+                .or_else(|| endpoint.gateways.iter().copied().filter(usable).min_by_key(|&id| backbone.is_draining(id)))
+        };
         let egress = egress.or_else(preferred).ok_or(DropReason::NoPath)?;
         match kind {
             Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules) {
@@ -165,39 +158,12 @@ impl<'a> Steering<'a> {
         let misleads = self.header.is_control() || self.spi == 0 && next.transport != Transport::Esp;
         if misleads && next.credentials.is_none() { Err(DropReason::BadPayload) } else { Ok(()) }
     }
-
-    /// The GENEVE header for the next hop, and how each packet gets its MAC.
-    fn sealed(
-        &self,
-        next: Option<&Credentials>,
-        ttl: u8,
-        rules: &[Rule],
-    ) -> Result<(HeaderBytes, Shape, Seal), DropReason> {
-        let keys = match next {
-            None => return Ok((HeaderBytes::new(), Shape::default(), Seal::Ready)),
-            Some(Credentials::Missing) => return Err(DropReason::NoPath),
-            Some(Credentials::Trusted) => None,
-            Some(Credentials::Keys(keys)) => Some(keys),
-        };
-        let (mut header, shape) = self.header.next_hop(ttl, rules, keys.map(|keys| keys.length()))?;
-        let seal = match keys {
-            None => Seal::Keep,
-            Some(keys) if keys.per_packet() => {
-                keys.prepare(Which::Current, &header, shape).map_or_else(|| Seal::Portable(keys.clone()), Seal::Kernel)
-            }
-            Some(keys) => {
-                keys.sign(&header, shape).write(&mut header[shape.mac()]);
-                Seal::Ready
-            }
-        };
-        Ok((header, shape, seal))
-    }
 }
 
 /// Delivers to the address that the packet named, if it named one, and else to the edge's best.
 fn to_edge(edge: &Edge, name: IpAddr) -> Result<Next<'_>, DropReason> {
-    let locator = edge.locator_at(name).filter(|_| name != edge.key.id).or(edge.locators.first());
-    let &Locator { address, port, deliver } = locator.filter(|_| edge.attached).ok_or(DropReason::NoPath)?;
+    let Locator { address, port, deliver } =
+        edge.destination(name).filter(|_| edge.attached).ok_or(DropReason::NoPath)?;
     let (transport, credentials) = match deliver {
         Delivery::Esp => (Transport::Esp, None),
         Delivery::EspUdp => (Transport::Udp { from: ESP_UDP_PORT, to: port }, None),

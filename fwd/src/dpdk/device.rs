@@ -21,6 +21,8 @@ pub struct DeviceOptions {
     pub queues: u16,
     /// The largest IP packet.
     pub mtu: u16,
+    /// How much a frame may grow beyond that, when a client's packet is put into a tunnel.
+    pub growth: u16,
     /// Its Ethernet address, unless it keeps its own.
     pub mac: Option<MacAddr>,
     /// Whether to receive frames for all addresses.
@@ -39,7 +41,7 @@ impl DeviceOptions {
 
     /// The longest frame that an mbuf holds. Many NICs take buffers in whole kibibytes.
     pub fn frame(&self) -> u16 {
-        (self.mtu + FRAME_OVERHEAD).next_multiple_of(1024).max(2048)
+        (self.mtu + self.growth + FRAME_OVERHEAD).next_multiple_of(1024).max(2048)
     }
 
     /// The largest MTU that it will carry.
@@ -149,7 +151,7 @@ impl Device {
 
         let device = Arc::new(device);
         let queues = (0..options.queues)
-            .map(|index| Queue { port, index, prepare: device.sums_udp, _open: device.clone() })
+            .map(|index| Queue { port, index, prepare: device.sums_udp, device: device.clone() })
             .collect();
         Ok((device, queues))
     }
@@ -221,10 +223,15 @@ pub struct Queue {
     port: u16,
     index: u16,
     prepare: bool,
-    _open: Arc<Device>,
+    device: Arc<Device>,
 }
 
 impl Queue {
+    /// The pool that it receives into.
+    pub fn pool(&self) -> Pool {
+        self.device.pool
+    }
+
     /// Fills `burst` with what has arrived. What it held is freed.
     #[inline]
     pub fn receive(&mut self, burst: &mut Burst) {

@@ -1,5 +1,6 @@
 //! Packet buffers and the pools that they come from.
 
+use std::ops::Range;
 use std::ptr::NonNull;
 
 use arrayvec::ArrayVec;
@@ -164,6 +165,22 @@ impl Frame for Mbuf {
         self.place(offset + start - head, head + end - start);
         // SAFETY: the range starts within the buffer, and ends within the old data. The buffer is ours.
         Some(unsafe { std::slice::from_raw_parts_mut(old.cast::<u8>().add(start).sub(head), head + end - start) })
+    }
+
+    #[inline(always)]
+    fn make_room(&mut self, head: usize, keep: Range<usize>, tail: usize) -> Option<&mut [u8]> {
+        let (from, len) = (self.data_offset() + keep.start, self.bytes().get(keep)?.len());
+        let last = usize::from(self.get::<u16>(sys::STITCH_MBUF_BUF_LEN))
+            .checked_sub(len + tail)
+            .filter(|&last| last >= head)?;
+        let to = from.clamp(head, last);
+        if to != from {
+            let buffer = self.get::<*mut u8>(sys::STITCH_MBUF_BUF_ADDR);
+            // SAFETY: the source lies within the data, and the destination ends by the end of the buffer, which is ours.
+            unsafe { buffer.add(to).copy_from(buffer.add(from), len) };
+        }
+        self.place(to - head, head + len + tail);
+        Some(self.bytes_mut())
     }
 
     #[inline(always)]

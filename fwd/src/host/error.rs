@@ -28,8 +28,13 @@ pub enum Error {
          (leave `mac` out, or take the host's addresses off {interface})"
     )]
     MacMismatch { port: String, interface: String, actual: MacAddr, wanted: MacAddr },
-    #[error("port {port}: UDP port 6081 is in use on {interface} (stop the other forwarder or GENEVE tunnel)")]
-    GeneveInUse { port: String, interface: String },
+    #[error("port {port}: UDP port {number} is in use on {interface} (stop the other forwarder or tunnel)")]
+    UdpInUse { port: String, interface: String, number: u16 },
+    #[error(
+        "port {port}: the host uses {interface}, so Linux could pass the site's packets on unencrypted \
+         (take the host's addresses off {interface})"
+    )]
+    LanInUse { port: String, interface: String },
     #[error("cannot give {interface} an MTU of {mtu}: {cause} (set `mtu` within the range that `ip -d link` shows)")]
     Mtu { interface: String, mtu: u32, cause: io::Error },
     #[error("cannot set {path}: {cause} (run as root with /proc/sys writable, or set `twin = false`)")]

@@ -46,6 +46,20 @@ pub struct PortSpec {
     pub mtu: u16,
     /// Its addresses, with their host bits.
     pub addresses: Vec<IpNet>,
+    /// What it carries.
+    pub duty: Duty,
+}
+
+/// What a port carries, which decides what is mirrored of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Duty {
+    /// A gateway's tunnels. Of each prefix, the best route counts.
+    #[default]
+    Gateway,
+    /// An edge's tunnels. Of each prefix, the best route by each port counts, and so do the twin's addresses.
+    Wan,
+    /// An edge's clients. No route counts.
+    Lan,
 }
 
 /// One way out for a route.
@@ -75,6 +89,13 @@ pub enum Update {
         address: IpAddr,
         /// `None` if it has stopped answering or was deleted.
         mac: Option<MacAddr>,
+    },
+    /// The addresses of the twin of an edge's WAN port.
+    Addresses {
+        /// An index into the [`PortSpec`]s.
+        port: usize,
+        /// Those that can be used beyond the link, in the kernel's order.
+        addresses: Vec<IpNet>,
     },
 }
 

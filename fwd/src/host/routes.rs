@@ -78,6 +78,8 @@ pub enum Edit {
 #[derive(Default)]
 pub struct Routes {
     ports: Ports,
+    /// Whether each port has a best route of its own.
+    by_port: bool,
     /// The most preferred first.
     table: BTreeMap<IpNet, Vec<Route>>,
     objects: BTreeMap<u32, Target>,
@@ -97,8 +99,8 @@ pub struct Change {
 }
 
 impl Routes {
-    pub fn new(ports: Ports) -> Self {
-        Self { ports, ..Self::default() }
+    pub fn new(ports: Ports, by_port: bool) -> Self {
+        Self { ports, by_port, ..Self::default() }
     }
 
     /// Forgets the kernel's state ahead of a dump. What the dump brings back unchanged is not reported again.
@@ -141,7 +143,7 @@ impl Routes {
     /// The next prefix whose best route is not the one last reported.
     pub fn poll_change(&mut self) -> Option<Change> {
         while let Some(prefix) = self.dirty.pop_first() {
-            let new = self.table.get(&prefix).and_then(|routes| routes.iter().find_map(|route| self.follow(route)));
+            let new = self.table.get(&prefix).and_then(|routes| self.best(routes));
             if new.as_deref() != self.reported.get(&prefix).map(AsRef::as_ref) {
                 let old = match &new {
                     Some(hops) => self.reported.insert(prefix, hops.as_slice().into()),
@@ -174,6 +176,20 @@ impl Routes {
         } else {
             self.dirty.remove(&prefix);
         }
+    }
+
+    fn best(&self, routes: &[Route]) -> Option<Vec<NextHop>> {
+        let mut usable = routes.iter().filter_map(|route| self.follow(route));
+        let mut best = usable.next()?;
+        if self.by_port && !best.is_empty() {
+            for hops in usable.take_while(|hops| !hops.is_empty()) {
+                let others: Vec<_> =
+                    hops.into_iter().filter(|hop| best.iter().all(|own| own.port != hop.port)).collect();
+                best.extend(others);
+            }
+            best.sort_unstable();
+        }
+        Some(best)
     }
 
     /// A route's hops by the twins: empty if it discards, and `None` if it is of no use to the forwarder.
@@ -244,7 +260,7 @@ mod tests {
     const FOREIGN: u32 = 9;
 
     fn routes() -> Routes {
-        Routes::new([(1, 0), (2, 1)].into())
+        Routes::new([(1, 0), (2, 1)].into(), false)
     }
 
     fn prefix() -> IpNet {
@@ -276,6 +292,16 @@ mod tests {
         assert_eq!(change(&mut routes), Some(vec![0]));
         edit(&mut routes, Edit::Replace, 20, Target::Hops(hops(&[FOREIGN])));
         assert_eq!(change(&mut routes), None);
+    }
+
+    #[test]
+    fn on_an_edge_each_port_has_its_own_best() {
+        let mut routes = Routes::new([(1, 0), (2, 1)].into(), true);
+        edit(&mut routes, Edit::Create, 10, Target::Hops(hops(&[2])));
+        edit(&mut routes, Edit::Create, 20, Target::Hops(hops(&[1])));
+        assert_eq!(change(&mut routes), Some(vec![0, 1]));
+        edit(&mut routes, Edit::Create, 15, Target::Discard);
+        assert_eq!(change(&mut routes), Some(vec![1]));
     }
 
     #[test]

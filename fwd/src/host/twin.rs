@@ -8,14 +8,13 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, Socket, Type};
+use stitch_shared::state::{ESP_UDP_PORT, GENEVE_PORT};
 
 use super::entries::{Entry, Installed};
 use super::error::{Context, Error};
 use super::netlink::{Link, LinkChange, Netlink};
 use super::sysctl::{DISABLE_IPV6, Sysctl};
-use super::{PortSpec, Tap, mute, open_netlink};
-
-const GENEVE_PORT: u16 = 6081;
+use super::{Duty, PortSpec, Tap, mute, open_netlink};
 
 const TAP_SETTINGS: [(Sysctl, i32); 6] = [
     (Sysctl("ipv6", "accept_ra"), 0),
@@ -156,17 +155,24 @@ pub fn set_mtu(netlink: &Netlink, link: &Link, mtu: u32) -> Result<(), Error> {
 
 fn share(spec: &PortSpec, link: &Link) -> Result<Kind, Error> {
     let (port, interface) = (spec.name.clone(), link.name.clone());
+    // If the host forwards, the kernel would pass the clients' packets on in the clear.
+    if spec.duty == Duty::Lan {
+        return Err(Error::LanInUse { port, interface });
+    }
     if link.mac != spec.mac {
         return Err(Error::MacMismatch { port, interface, actual: link.mac, wanted: spec.mac });
     }
     let mut sinks = Vec::new();
-    for any in [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()] {
-        match sink(&interface, SocketAddr::new(any, GENEVE_PORT)) {
+    let numbers = [GENEVE_PORT].into_iter().chain((spec.duty == Duty::Wan).then_some(ESP_UDP_PORT));
+    let any = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    for address in numbers.flat_map(|number| any.map(|any| SocketAddr::new(any, number))) {
+        let number = address.port();
+        match sink(&interface, address) {
             Err(cause) if cause.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
             Err(cause) if cause.kind() == io::ErrorKind::AddrInUse => {
-                return Err(Error::GeneveInUse { port, interface });
+                return Err(Error::UdpInUse { port, interface, number });
             }
-            outcome => sinks.push(outcome.context(|| format!("bind UDP port {GENEVE_PORT} on {interface}"))?),
+            outcome => sinks.push(outcome.context(|| format!("bind UDP port {number} on {interface}"))?),
         }
     }
     Ok(Kind::Shared { _sinks: sinks })

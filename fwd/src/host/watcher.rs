@@ -3,10 +3,12 @@
 //! Nothing queues without bound: changes wait as marks in the mirror until the reader has room, and notifications
 //! that overflow the socket are made up for by a dump.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 use std::{io, iter, thread};
 
+use ipnet::IpNet;
+use stitch_shared::state::{MAX_LOCATORS, is_wan_address};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, watch};
@@ -15,7 +17,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use super::neighbors::{Key, Neighbors, PACE};
 use super::netlink::{Event, Netlink, Subscription};
 use super::routes::{Change, Ports, Routes};
-use super::{NextHop, Plan, Update};
+use super::{Duty, NextHop, Plan, Update};
 
 /// The most updates in a batch, and the most notifications read in one go.
 const BATCH: usize = 1024;
@@ -46,7 +48,12 @@ impl Watcher {
         let watcher = Self { updates, demands, configured };
         watcher.configure(plan);
 
-        let mirror = Mirror { routes: Routes::new(ports.clone()), neighbors: Neighbors::default(), ports };
+        let duty = |port: usize| plan.ports[port].duty;
+        let routed = ports.iter().filter(|&(_, &port)| duty(port) != Duty::Lan).map(|(&twin, &port)| (twin, port));
+        let wan = routed.clone().filter(|&(_, port)| duty(port) == Duty::Wan);
+        let addresses: BTreeMap<_, _> = wan.map(|(twin, _)| (twin, (Vec::new(), false))).collect();
+        let routes = Routes::new(routed.collect(), !addresses.is_empty());
+        let mirror = Mirror { routes, neighbors: Neighbors::default(), addresses, ports };
         let (netlink, subscription) = (Netlink::open()?, Subscription::open()?);
         thread::Builder::new().name("host".into()).spawn(move || {
             let work = run(mirror, netlink, subscription, update_sender, demand_receiver, configured_receiver);
@@ -158,6 +165,8 @@ struct Mirror {
     ports: Ports,
     routes: Routes,
     neighbors: Neighbors,
+    /// Of the twins of an edge's WAN ports, and whether they are yet to be reported. Every change brings a dump.
+    addresses: BTreeMap<u32, (Vec<IpNet>, bool)>,
 }
 
 impl Mirror {
@@ -182,17 +191,29 @@ impl Mirror {
     fn dump(&mut self, netlink: &Netlink) -> io::Result<bool> {
         self.routes.clear();
         self.neighbors.clear();
+        for (&twin, (known, is_dirty)) in &mut self.addresses {
+            let found = netlink.addresses(twin)?.into_iter().map(|(net, _)| net);
+            let found: Vec<_> = found.filter(|net| is_wan_address(net.addr())).take(MAX_LOCATORS).collect();
+            *is_dirty |= std::mem::replace(known, found) != *known;
+        }
         let now = Instant::now();
         netlink.dump_state(|event| _ = self.handle(event, now))
     }
 
     fn is_dirty(&self) -> bool {
-        self.neighbors.is_dirty() || self.routes.is_dirty()
+        self.neighbors.is_dirty() || self.routes.is_dirty() || self.addresses.values().any(|&(_, is_dirty)| is_dirty)
     }
 
     /// Neighbours go first, since packets may be waiting for them.
     fn batch(&mut self) -> Vec<Update> {
-        iter::from_fn(|| self.neighbors.poll_update().or_else(|| self.poll_route())).take(BATCH).collect()
+        let next = || self.neighbors.poll_update().or_else(|| self.poll_addresses()).or_else(|| self.poll_route());
+        iter::from_fn(next).take(BATCH).collect()
+    }
+
+    fn poll_addresses(&mut self) -> Option<Update> {
+        let (twin, (addresses, is_dirty)) = self.addresses.iter_mut().find(|(_, (_, is_dirty))| *is_dirty)?;
+        *is_dirty = false;
+        Some(Update::Addresses { port: *self.ports.get(twin)?, addresses: addresses.clone() })
     }
 
     fn poll_route(&mut self) -> Option<Update> {

@@ -5,10 +5,13 @@
 
 pub mod kernel;
 
+use std::sync::Arc;
+
 use hmac::Hmac;
 use sha2::{Sha256, Sha384, Sha512};
-use stitch_shared::auth::{Auth, Hash, Keys, MacLength, Secret};
+use stitch_shared::auth::{Auth, Hash, MacLength, Secret};
 
+use crate::keys::Heard;
 use crate::wire::ESP_HEADER;
 use crate::wire::geneve::{self, Shape};
 
@@ -58,13 +61,41 @@ impl Mac {
 }
 
 /// The keys for one neighbour, ready to use.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct HopKeys {
     per_packet: bool,
-    keys: Keys,
-    current: Keyed,
-    accepted: Option<Keyed>,
+    length: MacLength,
+    signing: Arc<Key>,
+    /// A newer key that the neighbour may not have yet. Probes are signed with it as well.
+    next: Option<Arc<Key>>,
+    /// Configured keys work both ways, and have only a second one here. Derived ones work one way.
+    accepted: Box<[Arc<Key>]>,
+    is_derived: bool,
 }
+
+/// One key.
+#[derive(Debug)]
+pub struct Key {
+    secret: Secret,
+    keyed: Keyed,
+    /// Raised when it has passed a MAC that no cached flow vouched for.
+    pub heard: Heard,
+}
+
+impl Key {
+    /// A key for HMAC with `hash`.
+    pub fn new(hash: Hash, secret: Secret) -> Self {
+        Self { keyed: Keyed::new(hash, &secret), secret, heard: Heard::default() }
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.secret == other.secret && std::mem::discriminant(&self.keyed) == std::mem::discriminant(&other.keyed)
+    }
+}
+
+impl Eq for Key {}
 
 /// An HMAC that has absorbed its key.
 enum Keyed {
@@ -109,21 +140,46 @@ impl HopKeys {
     /// `None` for a neighbour that is trusted by its address.
     pub fn new(auth: &Auth) -> Option<Self> {
         let (Auth::Header(keys) | Auth::Packet(keys)) = auth else { return None };
+        let key = |secret: &Secret| Arc::new(Key::new(keys.hash, secret.clone()));
         Some(Self {
             per_packet: matches!(auth, Auth::Packet(_)),
-            keys: keys.clone(),
-            current: Keyed::new(keys.hash, &keys.key),
-            accepted: keys.accept_key.as_ref().map(|key| Keyed::new(keys.hash, key)),
+            length: keys.mac_length,
+            signing: key(&keys.key),
+            next: None,
+            accepted: keys.accept_key.iter().map(key).collect(),
+            is_derived: false,
         })
     }
 
-    /// Whether these are the keys that `auth` gives.
-    pub fn are(&self, auth: &Auth) -> bool {
-        match auth {
-            Auth::None => false,
-            Auth::Header(keys) => !self.per_packet && *keys == self.keys,
-            Auth::Packet(keys) => self.per_packet && *keys == self.keys,
+    /// Keys that were derived through BGP.
+    pub fn derived(signing: Arc<Key>, next: Option<Arc<Key>>, accepted: impl Iterator<Item = Arc<Key>>) -> Self {
+        Self {
+            per_packet: true,
+            length: MacLength::Eight,
+            signing,
+            next,
+            accepted: accepted.collect(),
+            is_derived: true,
         }
+    }
+
+    /// Whether they were.
+    pub fn is_derived(&self) -> bool {
+        self.is_derived
+    }
+
+    /// The key that signs.
+    pub fn signing(&self) -> &Key {
+        &self.signing
+    }
+
+    /// That, and then any that is to take its place.
+    pub fn probing(&self) -> impl Iterator<Item = &Key> {
+        [&self.signing].into_iter().chain(&self.next).map(|key| &**key)
+    }
+
+    fn accepted(&self) -> impl Iterator<Item = &Key> {
+        (!self.is_derived).then_some(&self.signing).into_iter().chain(&self.accepted).map(|key| &**key)
     }
 
     /// Whether the mode is `packet`.
@@ -133,33 +189,30 @@ impl HopKeys {
 
     /// Whether a second key is accepted.
     pub fn is_rotating(&self) -> bool {
-        self.accepted.is_some()
+        self.accepted().nth(1).is_some()
     }
 
     /// The MAC's length on the wire.
     pub fn length(&self) -> MacLength {
-        self.keys.mac_length
+        self.length
     }
 
     /// The MAC for a GENEVE header of that `shape`, followed by its ESP payload.
     pub fn sign(&self, datagram: &[u8], shape: Shape) -> Mac {
-        self.mac(&self.current, datagram, shape)
+        self.mac(&self.signing, datagram, shape)
     }
 
     /// Checks the MAC in `datagram`, and tells which key made it.
-    pub fn verify(&self, datagram: &[u8], shape: Shape) -> Option<Which> {
+    pub fn verify(&self, datagram: &[u8], shape: Shape) -> Option<&Key> {
         if usize::from(shape.mac_len) != self.length().octets() {
             return None;
         }
-        let made = |keyed: &Keyed| self.mac(keyed, datagram, shape) == Mac::read(&datagram[shape.mac()]);
-        if made(&self.current) {
-            Some(Which::Current)
-        } else {
-            self.accepted.as_ref().is_some_and(made).then_some(Which::Accepted)
-        }
+        let claimed = Mac::read(&datagram[shape.mac()]);
+        self.accepted().find(|key| self.mac(key, datagram, shape) == claimed).inspect(|key| key.heard.raise())
     }
 
-    fn mac(&self, keyed: &Keyed, datagram: &[u8], shape: Shape) -> Mac {
+    /// As [`HopKeys::sign`], with any key.
+    pub fn mac(&self, Key { keyed, .. }: &Key, datagram: &[u8], shape: Shape) -> Mac {
         let (header, payload) = datagram.split_at(shape.len.into());
         let [before, after] = shape.covered(header);
         let mac = if self.per_packet {
@@ -173,23 +226,10 @@ impl HopKeys {
 
     /// Does once, for the kernel, the work that all packets with this header share. `None` if the kernel cannot
     /// compute these MACs.
-    pub fn prepare(&self, which: Which, header: &[u8], shape: Shape) -> Option<Box<kernel::Prepared>> {
-        let key = match which {
-            Which::Current => &self.keys.key,
-            Which::Accepted => self.keys.accept_key.as_ref()?,
-        };
-        if !self.per_packet || self.keys.hash != Hash::Sha256 || geneve::is_control(header) {
+    pub fn prepare(&self, key: &Key, header: &[u8], shape: Shape) -> Option<Box<kernel::Prepared>> {
+        if !self.per_packet || !matches!(key.keyed, Keyed::Sha256(_)) || geneve::is_control(header) {
             return None;
         }
-        kernel::Prepared::new(key.expose(), &shape.covered(header)).map(Box::new)
+        kernel::Prepared::new(key.secret.expose(), &shape.covered(header)).map(Box::new)
     }
-}
-
-/// One of a neighbour's two keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Which {
-    /// `key`.
-    Current,
-    /// `accept-key`.
-    Accepted,
 }

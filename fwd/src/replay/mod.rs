@@ -25,6 +25,7 @@ use self::rig::Rig;
 use crate::capture::{self, DropWriter, Reader};
 use crate::control::agent;
 use crate::drop::DropReason;
+use crate::keys::Established;
 use crate::report::Report;
 use crate::tables::{Tables, Writer};
 use crate::{devices, load_config};
@@ -173,8 +174,12 @@ fn interruption() -> std::io::Result<Arc<AtomicBool>> {
 /// The tables of a forwarder that has one worker and no devices.
 fn offline_tables(config: &Config, from_agent: bool, assume_neighbors: bool) -> anyhow::Result<Tables> {
     let (mut writer, _) = Writer::new(config, devices::detached(config, assume_neighbors), 1);
+    writer.establish(Established::default().open(config)?);
     if from_agent {
         agent::take_state(&config.node.run_dir, &mut writer)?;
+    }
+    while writer.has_work() {
+        writer.work();
     }
     Ok(writer.tables().clone())
 }

@@ -24,6 +24,7 @@ use crate::{Nanos, SECOND, devices};
 const OPTIONS: DeviceOptions = DeviceOptions {
     queues: 1,
     mtu: 64_000,
+    growth: 0,
     mac: None,
     promiscuous: true,
     sends_ipv6: false,
@@ -86,7 +87,7 @@ impl Rig {
             queues.extend(queue);
         }
         let stats = Arc::new(WorkerStats::new(config.ports.len()));
-        let worker = Worker::new(0, queues, config.forwarder.flow_cache as usize, stats.clone(), None);
+        let worker = Worker::new(0, queues, Worker::flows(config), stats.clone(), None, Arc::default());
         Ok(Self {
             worker,
             devices,
@@ -123,17 +124,27 @@ impl Rig {
         Ok(flushed)
     }
 
-    /// The device of the port that has the frame's destination address, or else just its VLAN.
+    /// The device of the port on the frame's VLAN that fits it best: the one with its destination address, or else a LAN
+    /// port with its destination MAC, or with its source in a subnet.
     fn device_for(&self, frame: &[u8]) -> usize {
-        let destination: Option<IpAddr> = match LaxSlicedPacket::from_ethernet(frame).ok().and_then(|packet| packet.net)
-        {
-            Some(LaxNetSlice::Ipv4(ip)) => Some(ip.header().destination_addr().into()),
-            Some(LaxNetSlice::Ipv6(ip)) => Some(ip.header().destination_addr().into()),
-            _ => None,
-        };
+        let [source, destination]: [Option<IpAddr>; 2] =
+            match LaxSlicedPacket::from_ethernet(frame).ok().and_then(|it| it.net) {
+                Some(LaxNetSlice::Ipv4(ip)) => {
+                    [ip.header().source_addr(), ip.header().destination_addr()].map(|it| Some(it.into()))
+                }
+                Some(LaxNetSlice::Ipv6(ip)) => {
+                    [ip.header().source_addr(), ip.header().destination_addr()].map(|it| Some(it.into()))
+                }
+                _ => [None; 2],
+            };
         let vlan = Link::parse(frame).map_or(0, |link| link.vlan);
         let on_vlan = self.tables.underlay.ports().iter().filter(|port| port.vlan == vlan);
-        let port = on_vlan.min_by_key(|port| !port.addresses.iter().any(|own| Some(own.addr()) == destination));
+        let port = on_vlan.min_by_key(|port| {
+            let is_its_end = !port.is_lan && port.addresses.iter().any(|own| Some(own.addr()) == destination);
+            let is_on_link = source.is_some_and(|source| port.addresses.iter().any(|own| own.contains(&source)));
+            let on_lan = port.is_lan.then(|| (frame.starts_with(&port.attachment.mac.0), is_on_link));
+            std::cmp::Reverse((is_its_end, on_lan))
+        });
         port.map_or(0, |port| port.attachment.device)
     }
 

@@ -16,6 +16,9 @@ use crate::wire::geneve::{Rule, Transit};
 /// gateways with 12 links each, or 2 on 1,024.
 const MAX_STEPS: usize = 1 << 16;
 
+/// What it costs to go on from a gateway that is draining, which is more than any way around it does.
+const DRAINING: u64 = 1 << 44;
+
 /// This gateway's index.
 const HERE: usize = 0;
 
@@ -23,7 +26,7 @@ const HERE: usize = 0;
 struct Node {
     id: NodeId,
     region: Option<u32>,
-    links: Vec<(usize, u32)>,
+    links: Vec<(usize, u64)>,
 }
 
 impl Node {
@@ -58,6 +61,7 @@ pub enum Step {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Backbone {
     nodes: Vec<Node>,
+    draining: HashSet<NodeId>,
     /// The first step of the cheapest path to each gateway that can be reached.
     steps: HashMap<NodeId, Step>,
 }
@@ -81,19 +85,20 @@ impl Backbone {
     pub fn new(here: &Gateway, others: &BTreeMap<NodeId, Gateway>) -> Self {
         let all = || std::iter::once(here).chain(others.values().filter(|other| other.id != here.id));
         let index: HashMap<_, _> = all().enumerate().map(|(index, gateway)| (gateway.id, index)).collect();
-        let nodes = all().map(|gateway| Node {
-            id: gateway.id,
-            region: gateway.region,
-            links: gateway.links.iter().filter_map(|link| Some((*index.get(&link.to)?, link.cost))).collect(),
+        let nodes = all().map(|gateway| {
+            let toll = if gateway.draining { DRAINING } else { 0 };
+            let links =
+                gateway.links.iter().filter_map(|link| Some((*index.get(&link.to)?, u64::from(link.cost) + toll)));
+            Node { id: gateway.id, region: gateway.region, links: links.collect() }
         });
-        let mut backbone = Self { nodes: nodes.collect(), steps: HashMap::new() };
+        let draining = all().filter(|gateway| gateway.draining).map(|gateway| gateway.id).collect();
+        let mut backbone = Self { nodes: nodes.collect(), draining, steps: HashMap::new() };
 
         let mut queue = BinaryHeap::from([Reverse((0, HERE, HERE))]);
         while let Some(Reverse((cost, first, at))) = queue.pop() {
             if !backbone.steps.contains_key(&backbone.nodes[at].id) {
                 backbone.steps.insert(backbone.nodes[at].id, backbone.step(first));
-                let onward =
-                    |&(to, link): &(usize, u32)| (cost + u64::from(link), if at == HERE { to } else { first }, to);
+                let onward = |&(to, link): &(usize, u64)| (cost + link, if at == HERE { to } else { first }, to);
                 queue.extend(backbone.nodes[at].links.iter().map(onward).map(Reverse));
             }
         }
@@ -117,6 +122,11 @@ impl Backbone {
     /// Every gateway, with its region and the first step towards it.
     pub fn gateways(&self) -> impl Iterator<Item = (NodeId, Option<u32>, Option<Step>)> {
         self.nodes.iter().map(|node| (node.id, node.region, self.steps.get(&node.id).copied()))
+    }
+
+    /// Whether `gateway` asks that traffic avoid it.
+    pub fn is_draining(&self, gateway: NodeId) -> bool {
+        self.draining.contains(&gateway)
     }
 
     /// Whether any path leads to `gateway`.
@@ -165,7 +175,7 @@ impl Backbone {
             queue.extend(node.links.iter().filter(|&&(to, _)| allowed(to)).map(|&(to, cost)| {
                 Reverse(Path {
                     misses: path.misses + (matches[to] & excludes).count_ones(),
-                    cost: path.cost + u64::from(cost),
+                    cost: path.cost + cost,
                     complete: false,
                     first: if path.first == HERE { to } else { path.first },
                     at: to,

@@ -1,14 +1,15 @@
 //! The edges, by ID and by address.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use stitch_shared::id::{NodeId, Vni};
-use stitch_shared::state::{EdgeKey, Locator};
+use stitch_shared::state::{Delivery, EdgeKey, Locator};
 
 use super::Credentials;
 use super::limiter::Limiter;
 use crate::drop::DropReason;
+use crate::probe::Allowances;
 
 /// An edge, as the config and the agent together describe it.
 #[derive(Debug)]
@@ -29,8 +30,23 @@ pub struct Edge {
     pub credentials: Credentials,
     /// The limit on what it sends.
     pub limiter: Option<Arc<Limiter>>,
-    /// The limit on the ICMP errors that it is sent.
-    pub errors: Arc<Limiter>,
+    /// What it may cause besides forwarding.
+    pub allowances: Arc<Allowances>,
+    /// How far its traffic follows it from where it says that it is.
+    pub roaming: Roaming,
+    /// Where it has been followed to, the place that it prefers first.
+    pub seen_at: Option<Arc<Vec<SocketAddr>>>,
+}
+
+/// How far a gateway follows an edge whose NAT may change its mapping. Any following takes a `packet` MAC.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Roaming {
+    /// Not at all.
+    Never,
+    /// To another port of an address that it advertises. Its key is its tenant's, so other edges could pose as it.
+    Port,
+    /// Anywhere, since nobody else has its key.
+    Anywhere,
 }
 
 impl Edge {
@@ -42,6 +58,22 @@ impl Edge {
     /// The best of its locators at `address`.
     pub fn locator_at(&self, address: IpAddr) -> Option<&Locator> {
         self.locators.iter().find(|locator| locator.address == address)
+    }
+
+    /// Where to send what names it by `name`: to that address if it is one of its own, and else to its best.
+    pub fn destination(&self, name: IpAddr) -> Option<Locator> {
+        let named = self.locator_at(name).filter(|_| name != self.key.id);
+        let mut seen_at = self.seen_at.iter().flat_map(|seen_at| seen_at.iter());
+        let seen = seen_at.find(|at| named.is_none_or(|named| named.address == at.ip()));
+        let seen = seen.map(|at| Locator { address: at.ip(), port: at.port(), deliver: Delivery::Geneve });
+        seen.or(named.or(self.locators.first()).copied())
+    }
+
+    /// Whether a fresh packet from `source` would show that its NAT has changed a mapping.
+    pub fn may_move_to(&self, source: SocketAddr) -> bool {
+        let is_at = |locator: &Locator| (locator.address, locator.port) == (source.ip(), source.port());
+        let is_known = self.seen_at.as_ref().map_or_else(|| self.locators.iter().any(is_at), |at| at.contains(&source));
+        self.roaming != Roaming::Never && !is_known
     }
 
     fn claims(&self) -> impl Iterator<Item = Claim> {
@@ -134,6 +166,10 @@ impl Edges {
         tenant: Vni,
         originator: Option<IpAddr>,
     ) -> Result<&Edge, DropReason> {
+        let named = originator.and_then(|id| self.get(EdgeKey { tenant, id }));
+        if let Some(edge) = named.filter(|edge| edge.attached && edge.roaming == Roaming::Anywhere) {
+            return Ok(edge);
+        }
         let id = match self.claims_of(true, address, tenant, 0).collect() {
             Found::One(id) => Some(id),
             Found::Nobody => {
@@ -149,6 +185,13 @@ impl Edges {
         };
         let edge = id.and_then(|id| self.get(EdgeKey { tenant, id }));
         edge.filter(|edge| edge.attached && edge.locator_at(address).is_some()).ok_or(DropReason::UnknownSource)
+    }
+
+    /// Whether an edge of another tenant has `locator`, or all of its address.
+    pub fn is_anothers(&self, tenant: Vni, locator: &Locator) -> bool {
+        let mut claims =
+            [true, false].into_iter().flat_map(|it| self.claims_from(it, locator.address, Vni::from_octets([0; 3]), 0));
+        claims.any(|claim| claim.tenant != tenant && Locator { port: claim.port, ..*locator }.overlaps(locator))
     }
 
     /// The edge that an Endpoint names: by its ID, or else by an address that no other edge of the tenant shares.

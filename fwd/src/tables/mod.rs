@@ -7,6 +7,7 @@
 pub mod backbone;
 pub mod edges;
 pub mod limiter;
+pub mod overlay;
 pub mod published;
 pub mod stamps;
 pub mod underlay;
@@ -24,11 +25,14 @@ use stitch_shared::id::{NodeId, Vni};
 use self::backbone::Backbone;
 use self::edges::Edges;
 use self::limiter::Limiter;
+use self::overlay::Overlay;
 use self::stamps::Stamps;
 use self::underlay::Underlay;
 use self::windows::Windows;
-pub use self::writer::Writer;
+pub use self::writer::{Census, PathView, SiteWriter, Writer};
+use crate::drop::DropReason;
 use crate::mac::HopKeys;
+use crate::probe::Allowances;
 use crate::stats::TenantStats;
 
 /// One generation of the tables.
@@ -56,6 +60,8 @@ pub struct Tables {
     pub windows: Option<Arc<Windows>>,
     /// The limit on all ICMP errors together.
     pub errors: Arc<Limiter>,
+    /// An edge's tables. It has no tenants, edges, backbone or windows.
+    pub overlay: Option<Overlay>,
 }
 
 /// A tenant.
@@ -82,8 +88,8 @@ pub struct Adjacency {
     pub address: IpAddr,
     /// How it authenticates.
     pub credentials: Credentials,
-    /// The limit on the ICMP errors that it is sent.
-    pub errors: Arc<Limiter>,
+    /// What it may cause besides forwarding.
+    pub allowances: Arc<Allowances>,
 }
 
 /// The neighbouring gateways.
@@ -98,7 +104,7 @@ pub struct Adjacencies {
 /// How a neighbour's packets are checked, and those for it signed.
 #[derive(Clone, Debug)]
 pub enum Credentials {
-    /// Nothing is configured: none of its packets passes, and none can be signed for it.
+    /// Nothing is configured or derived: none of its packets passes, and none can be signed for it.
     Missing,
     /// Mode `none`.
     Trusted,
@@ -109,10 +115,19 @@ pub enum Credentials {
 impl Credentials {
     /// The credentials that `auth` gives. They are `current` itself if that is the same.
     fn new(auth: Option<&Auth>, current: Option<&Self>) -> Self {
-        match (auth, current) {
-            (None, _) => Self::Missing,
-            (Some(auth), Some(Self::Keys(keys))) if keys.are(auth) => Self::Keys(keys.clone()),
-            (Some(auth), _) => HopKeys::new(auth).map_or(Self::Trusted, |keys| Self::Keys(Arc::new(keys))),
+        let Some(auth) = auth else { return Self::Missing };
+        match (HopKeys::new(auth), current) {
+            (Some(new), Some(Self::Keys(keys))) if **keys == new => Self::Keys(keys.clone()),
+            (new, _) => new.map_or(Self::Trusted, |keys| Self::Keys(Arc::new(keys))),
+        }
+    }
+
+    /// The keys, unless the neighbour is trusted without. An error if there is no way to it at all.
+    pub fn signing(&self) -> Result<Option<&Arc<HopKeys>>, DropReason> {
+        match self {
+            Self::Missing => Err(DropReason::NoPath),
+            Self::Trusted => Ok(None),
+            Self::Keys(keys) => Ok(Some(keys)),
         }
     }
 
@@ -123,11 +138,12 @@ impl Credentials {
         }
     }
 
-    /// The mode as the config spells it, or `missing`.
+    /// The mode as the config spells it, `derived`, or `missing`.
     pub fn mode(&self) -> &'static str {
         match self {
             Self::Missing => "missing",
             Self::Trusted => "none",
+            Self::Keys(keys) if keys.is_derived() => "derived",
             Self::Keys(keys) if keys.per_packet() => "packet",
             Self::Keys(_) => "header",
         }

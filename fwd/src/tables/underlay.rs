@@ -1,4 +1,4 @@
-//! The network below the tunnels: this gateway's ports, and the routes and neighbours that lead out of them.
+//! The network below the tunnels: this node's ports, and the routes and neighbours that lead out of them.
 //!
 //! What the config says wins over what is mirrored from the kernel for the same prefix or address.
 
@@ -46,6 +46,17 @@ pub struct Port {
     pub addresses: Vec<IpNet>,
     /// Its device.
     pub attachment: Attachment,
+    /// Whether it is one of an edge's LAN ports, whose addresses and routes are no part of the underlay.
+    pub is_lan: bool,
+    /// Whether its addresses are its twin's, for want of any in the config.
+    pub is_dynamic: bool,
+}
+
+impl Port {
+    /// The one address of an IP version that an edge sends from, and so advertises.
+    pub fn source(&self, ipv6: bool) -> Option<IpAddr> {
+        self.addresses.iter().map(IpNet::addr).find(|address| address.is_ipv6() == ipv6)
+    }
 }
 
 /// How a packet leaves for an address.
@@ -61,11 +72,11 @@ pub struct Hop {
     pub mac: Option<MacAddr>,
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Configured {
     ports: Vec<Port>,
     local: Vec<Address>,
-    routes: HashMap<IpNet, NextHop>,
+    routes: HashMap<IpNet, Vec<NextHop>>,
     neighbors: HashMap<(usize, IpAddr), MacAddr>,
 }
 
@@ -82,23 +93,36 @@ pub struct Underlay {
 impl Underlay {
     /// Replaces the configured part, and says whether the ports differ.
     pub(super) fn configure(&mut self, config: &Config, attachments: &[Attachment]) -> bool {
-        let ports = config.ports.iter().zip(attachments).map(|(port, &attachment)| Port {
-            name: port.name.clone(),
-            vlan: port.vlan.unwrap_or(0),
-            mtu: port.mtu,
-            addresses: port.addresses.clone(),
-            attachment,
+        let ports = config.ports.iter().zip(attachments).enumerate().map(|(index, (port, &attachment))| {
+            let old = self.ports().get(index).filter(|old| old.is_dynamic && port.addresses.is_empty());
+            Port {
+                name: port.name.clone(),
+                vlan: port.vlan.unwrap_or(0),
+                mtu: port.mtu,
+                addresses: old.map_or(&port.addresses, |old| &old.addresses).clone(),
+                attachment,
+                is_lan: port.vpn.is_some(),
+                is_dynamic: port.addresses.is_empty(),
+            }
         });
-        let addresses = || {
-            config.ports.iter().enumerate().flat_map(|(index, port)| port.addresses.iter().map(move |net| (index, net)))
-        };
-        let connected = addresses().rev().map(|(port, net)| (net.trunc(), NextHop { port, via: None }));
-        let routed =
-            config.routes.iter().map(|route| (route.prefix, NextHop { port: route.port, via: Some(route.via) }));
+        let mut routes: HashMap<_, Vec<_>> = HashMap::new();
+        for route in &config.routes {
+            routes.entry(route.prefix).or_default().push(NextHop { port: route.port, via: Some(route.via) });
+        }
+        // A gateway has one way for each prefix, and an edge one for each port.
+        for (index, port) in config.ports.iter().enumerate().filter(|(_, port)| port.vpn.is_none()) {
+            for net in &port.addresses {
+                let hops = routes.entry(net.trunc()).or_default();
+                if hops.iter().all(|hop| config.site.is_some() && hop.port != index) {
+                    hops.push(NextHop { port: index, via: None });
+                }
+            }
+        }
+        let ports: Vec<_> = ports.collect();
         let new = Arc::new(Configured {
-            ports: ports.collect(),
-            local: addresses().map(|(_, net)| net.addr().into()).collect(),
-            routes: connected.chain(routed).collect(),
+            local: local(&ports),
+            ports,
+            routes,
             neighbors: config
                 .neighbors
                 .iter()
@@ -126,6 +150,12 @@ impl Underlay {
             }
             Update::Neighbor { port, address, mac: Some(mac) } => _ = self.neighbors.insert((port, address), mac),
             Update::Neighbor { port, address, mac: None } => _ = self.neighbors.remove(&(port, address)),
+            Update::Addresses { port, addresses } if self.ports()[port].is_dynamic => {
+                let configured = Arc::make_mut(&mut self.configured);
+                configured.ports[port].addresses = addresses;
+                configured.local = local(&configured.ports);
+            }
+            Update::Addresses { .. } => {}
         }
     }
 
@@ -143,7 +173,7 @@ impl Underlay {
         &self.configured.ports
     }
 
-    /// The addresses of all ports.
+    /// The addresses of all ports but LAN ports.
     #[inline(always)]
     pub fn local(&self) -> &[Address] {
         &self.configured.local
@@ -151,30 +181,39 @@ impl Underlay {
 
     /// The way to `destination`, by the longest prefix.
     pub fn hop(&self, destination: IpAddr) -> Result<Hop, DropReason> {
+        self.hop_by(None, destination)
+    }
+
+    /// The same, among the routes that leave by `only` that port, if one is given.
+    pub fn hop_by(&self, only: Option<usize>, destination: IpAddr) -> Result<Hop, DropReason> {
         let ipv6 = destination.is_ipv6();
+        let is_open = |hop: &&NextHop| only.is_none_or(|port| port == hop.port);
         let route = self.lengths.range((ipv6, 0)..=(ipv6, u8::MAX)).rev().find_map(|(&(_, length), _)| {
             let prefix = IpNet::new(destination, length).ok()?.trunc();
-            self.configured
-                .routes
-                .get(&prefix)
-                .map(std::slice::from_ref)
-                .or_else(|| self.routes.get(&prefix).map(|hops| &**hops))
+            let both =
+                [self.configured.routes.get(&prefix).map(Vec::as_slice), self.routes.get(&prefix).map(|hops| &**hops)];
+            both.into_iter().flatten().find(|hops| hops.is_empty() || hops.iter().any(|hop| is_open(&hop)))
         });
-        let hops = route.filter(|hops| !hops.is_empty()).ok_or(DropReason::NoRoute)?;
-        let NextHop { port, via } = hops[FixedState::default().hash_one(destination) as usize % hops.len()];
+        let mut hops = route.unwrap_or_default().iter().filter(is_open);
+        let choice = (FixedState::default().hash_one(destination) as usize).checked_rem(hops.clone().count());
+        let &NextHop { port, via } = choice.and_then(|choice| hops.nth(choice)).ok_or(DropReason::NoRoute)?;
 
         let neighbor = via.unwrap_or(destination);
         let own = self.ports()[port].addresses.iter().filter(|own| own.addr().is_ipv6() == ipv6);
-        let is_link_local = |own: &IpNet| matches!(own.addr(), IpAddr::V6(v6) if v6.is_unicast_link_local());
         let source =
-            own.min_by_key(|own| (is_link_local(own), !own.contains(&neighbor))).ok_or(DropReason::NoRoute)?.addr();
-        let mac = self.configured.neighbors.get(&(port, neighbor)).or_else(|| self.neighbors.get(&(port, neighbor)));
-        Ok(Hop { port, source, neighbor, mac: mac.copied().or(self.ports()[port].attachment.assumed_neighbor) })
+            own.min_by_key(|own| only.is_none() && !own.contains(&neighbor)).ok_or(DropReason::NoRoute)?.addr();
+        Ok(Hop { port, source, neighbor, mac: self.neighbor(port, neighbor) })
+    }
+
+    /// The Ethernet address of a neighbour of the port with this index.
+    pub fn neighbor(&self, port: usize, address: IpAddr) -> Option<MacAddr> {
+        let mac = self.configured.neighbors.get(&(port, address)).or_else(|| self.neighbors.get(&(port, address)));
+        mac.copied().or(self.ports()[port].attachment.assumed_neighbor)
     }
 
     /// The routes in force, each with whether it is configured.
     pub fn routes(&self) -> impl Iterator<Item = (IpNet, &[NextHop], bool)> {
-        let configured = self.configured.routes.iter().map(|(&prefix, hop)| (prefix, std::slice::from_ref(hop), true));
+        let configured = self.configured.routes.iter().map(|(&prefix, hops)| (prefix, hops.as_slice(), true));
         let mirrored = self.routes.iter().filter(|(prefix, _)| !self.configured.routes.contains_key(prefix));
         configured.chain(mirrored.map(|(&prefix, hops)| (prefix, &**hops, false)))
     }
@@ -185,4 +224,8 @@ impl Underlay {
         let mirrored = self.neighbors.iter().filter(|(key, _)| !self.configured.neighbors.contains_key(key));
         configured.chain(mirrored.map(|(&key, &mac)| (key, mac, false)))
     }
+}
+
+fn local(ports: &[Port]) -> Vec<Address> {
+    ports.iter().filter(|port| !port.is_lan).flat_map(|port| &port.addresses).map(|net| net.addr().into()).collect()
 }

@@ -36,8 +36,13 @@ const SLOTS: usize = 2;
 impl Window {
     /// A window of `size` packets that has seen nothing, for an SA that is now at `first`.
     pub fn new(size: u32, first: u32) -> Self {
+        Self::starting_at(size, first.into())
+    }
+
+    /// The same for ESP, which knows its whole sequence numbers.
+    pub fn starting_at(size: u32, first: u64) -> Self {
         let slots = (u64::from(size).div_ceil(PER_SLOT) + 1).next_power_of_two();
-        let header = [LAP + u64::from(first), size.into()];
+        let header = [LAP + first, size.into()];
         Self(header.into_iter().chain((0..slots).map(|_| 0)).map(AtomicU64::new).collect())
     }
 
@@ -73,9 +78,43 @@ impl Window {
         }
     }
 
+    /// The highest whole number accepted.
+    #[inline(always)]
+    pub fn highest(&self) -> u64 {
+        self.0[TOP].load(Acquire).wrapping_sub(LAP)
+    }
+
+    /// The whole number that is nearest to the window and ends in `low`, or zero if that would be negative.
+    #[inline(always)]
+    pub fn extend(&self, low: u32) -> u64 {
+        let highest = self.highest();
+        highest.saturating_add_signed((low.wrapping_sub(highest as u32) as i32).into())
+    }
+
+    /// Whether [`Window::accept_whole`] would take `number` now.
+    #[inline(always)]
+    pub fn is_new(&self, number: u64) -> bool {
+        let Some(behind) = self.highest().checked_sub(number) else { return true };
+        let (tag, bit) = Self::tag_and_bit(LAP + number);
+        let slot = self.slot(number).load(Acquire);
+        behind < self.size().into() && ((slot ^ tag) >> 32 != 0 || slot & bit == 0)
+    }
+
+    /// Records a whole `number`, and says whether it is new.
+    #[inline(always)]
+    pub fn accept_whole(&self, number: u64) -> bool {
+        let number = LAP + number;
+        self.0[TOP].fetch_max(number, AcqRel).saturating_sub(number) < self.size().into() && self.mark(number)
+    }
+
+    #[inline(always)]
+    fn tag_and_bit(number: u64) -> (u64, u64) {
+        ((number / PER_SLOT) << 32, 1 << (number % PER_SLOT))
+    }
+
     #[inline(always)]
     fn mark(&self, number: u64) -> bool {
-        let (tag, bit) = ((number / PER_SLOT) << 32, 1 << (number % PER_SLOT));
+        let (tag, bit) = Self::tag_and_bit(number);
         let marked = self.slot(number).fetch_update(AcqRel, Acquire, |slot| {
             if (slot ^ tag) >> 32 == 0 {
                 return (slot & bit == 0).then_some(slot | bit);

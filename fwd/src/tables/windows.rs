@@ -93,8 +93,8 @@ impl Windows {
 
     fn allowance(&self, sender: Key) -> u32 {
         match sender {
-            Key::Edge(_) => self.per_edge.load(Relaxed),
             Key::Gateway(_) => self.per_gateway.load(Relaxed),
+            _ => self.per_edge.load(Relaxed),
         }
     }
 

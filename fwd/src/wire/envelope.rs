@@ -9,7 +9,8 @@ use super::*;
 
 /// The most that [`Envelope::emit`] writes.
 pub const MAX_ENVELOPE: usize = ETHERNET_HEADER + VLAN_TAG + IPV6_HEADER + UDP_HEADER;
-const HOP_LIMIT: u8 = 64;
+/// Of the packets that start here.
+pub const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u8 = 0x40;
 
 /// What follows the IP header.
@@ -17,6 +18,8 @@ const DONT_FRAGMENT: u8 = 0x40;
 pub enum Transport {
     /// Bare ESP.
     Esp,
+    /// GRE.
+    Gre,
     /// ICMP or ICMPv6, whose checksum is the caller's job.
     Icmp,
     /// UDP, with a checksum over IPv6 alone.
@@ -56,40 +59,74 @@ pub struct Layout {
     partial: u16,
 }
 
+impl Transport {
+    /// UDP between two ports, or bare ESP if the destination has none.
+    pub fn between(from: u16, to: u16) -> Self {
+        if to == 0 { Self::Esp } else { Self::Udp { from, to } }
+    }
+
+    /// Appends the IP header and any UDP header, with lengths and checksums left for [`Layout::finish`]. It is IPv6
+    /// unless both addresses are IPv4.
+    pub fn emit(self, [source, destination]: [IpAddr; 2], hop_limit: u8, out: &mut impl Extend<u8>) -> Layout {
+        let ipv6 = !(source.is_ipv4() && destination.is_ipv4());
+        let protocol = match self {
+            Self::Esp => PROTOCOL_ESP,
+            Self::Gre => PROTOCOL_GRE,
+            Self::Icmp if ipv6 => PROTOCOL_ICMPV6,
+            Self::Icmp => PROTOCOL_ICMP,
+            Self::Udp { .. } => PROTOCOL_UDP,
+        };
+        let mut partial = 0;
+        if let (IpAddr::V4(source), IpAddr::V4(destination)) = (source, destination) {
+            // An ID of zero will do for a packet that is never fragmented (RFC 6864 §4.1).
+            let fixed = [0x45, 0, 0, 0, 0, 0, DONT_FRAGMENT, 0, hop_limit, protocol, 0, 0];
+            partial = Sum::default().bytes(&fixed).bytes(&source.octets()).bytes(&destination.octets()).fold();
+            out.extend(fixed.into_iter().chain(source.octets()).chain(destination.octets()));
+        } else {
+            out.extend([0x60, 0, 0, 0, 0, 0, protocol, hop_limit]);
+            out.extend([source, destination].into_iter().flat_map(id_octets));
+        }
+        if let Self::Udp { from, to } = self {
+            out.extend([from, to, 0, 0].into_iter().flat_map(u16::to_be_bytes));
+        }
+        Layout { ip: 0, ipv6, udp: protocol == PROTOCOL_UDP, partial }
+    }
+}
+
+/// An address as sixteen octets, IPv4 mapped into IPv6.
+pub fn id_octets(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
+        IpAddr::V6(v6) => v6.octets(),
+    }
+}
+
+/// The length of the Ethernet header on this VLAN.
+#[inline(always)]
+pub fn ethernet_len(vlan: u16) -> usize {
+    ETHERNET_HEADER + if vlan == 0 { 0 } else { VLAN_TAG }
+}
+
+/// Writes an Ethernet header at the start of `frame`.
+#[inline(always)]
+pub fn put_ethernet(frame: &mut [u8], [source, destination]: [MacAddr; 2], vlan: u16, ipv6: bool) {
+    frame[..6].copy_from_slice(&destination.0);
+    frame[6..12].copy_from_slice(&source.0);
+    if vlan != 0 {
+        put16(frame, 12, ETHERTYPE_VLAN);
+        put16(frame, 14, vlan);
+    }
+    put16(frame, ethernet_len(vlan) - 2, ethertype(ipv6));
+}
+
 impl Envelope {
     /// Appends the headers, with lengths and checksums left for [`Layout::finish`].
     pub fn emit(&self, out: &mut impl Extend<u8>) -> Layout {
-        out.extend(self.destination_mac.0.into_iter().chain(self.source_mac.0));
-        let mut at = ETHERNET_HEADER;
-        if self.vlan != 0 {
-            out.extend([ETHERTYPE_VLAN, self.vlan].into_iter().flat_map(u16::to_be_bytes));
-            at += VLAN_TAG;
-        }
+        let (mut ethernet, len) = ([0; ETHERNET_HEADER + VLAN_TAG], ethernet_len(self.vlan));
         let ipv6 = !(self.source.is_ipv4() && self.destination.is_ipv4());
-        let protocol = match self.transport {
-            Transport::Esp => PROTOCOL_ESP,
-            Transport::Icmp if ipv6 => PROTOCOL_ICMPV6,
-            Transport::Icmp => PROTOCOL_ICMP,
-            Transport::Udp { .. } => PROTOCOL_UDP,
-        };
-        let mut partial = 0;
-        if let (IpAddr::V4(source), IpAddr::V4(destination)) = (self.source, self.destination) {
-            // An ID of zero will do for a packet that is never fragmented (RFC 6864 §4.1).
-            let fixed = [0x45, 0, 0, 0, 0, 0, DONT_FRAGMENT, 0, HOP_LIMIT, protocol, 0, 0];
-            partial = Sum::default().bytes(&fixed).bytes(&source.octets()).bytes(&destination.octets()).fold();
-            out.extend(ETHERTYPE_IPV4.to_be_bytes().into_iter().chain(fixed));
-            out.extend(source.octets().into_iter().chain(destination.octets()));
-        } else {
-            out.extend(ETHERTYPE_IPV6.to_be_bytes().into_iter().chain([0x60, 0, 0, 0, 0, 0, protocol, HOP_LIMIT]));
-            out.extend([self.source, self.destination].into_iter().flat_map(|address| match address {
-                IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
-                IpAddr::V6(v6) => v6.octets(),
-            }));
-        }
-        if let Transport::Udp { from, to } = self.transport {
-            out.extend([from, to, 0, 0].into_iter().flat_map(u16::to_be_bytes));
-        }
-        Layout { ip: at as u8, ipv6, udp: protocol == PROTOCOL_UDP, partial }
+        put_ethernet(&mut ethernet, [self.source_mac, self.destination_mac], self.vlan, ipv6);
+        out.extend(ethernet.into_iter().take(len));
+        Layout { ip: len as u8, ..self.transport.emit([self.source, self.destination], HOP_LIMIT, out) }
     }
 
     /// A whole frame that carries `payload`.
@@ -97,10 +134,7 @@ impl Envelope {
         let mut frame = Vec::new();
         let layout = self.emit(&mut frame);
         frame.extend_from_slice(payload);
-        layout.finish(&mut frame, tos);
-        if layout.needs_udp_checksum() {
-            layout.sum_udp(&mut frame, false);
-        }
+        layout.complete(&mut frame, tos);
         frame
     }
 }
@@ -125,6 +159,20 @@ impl Layout {
         if self.udp {
             put16(ip, header + 4, len - header as u16);
         }
+    }
+
+    /// As [`Layout::finish`], and then the UDP checksum if it needs one.
+    #[inline]
+    pub fn complete(&self, frame: &mut [u8], tos: u8) {
+        self.finish(frame, tos);
+        if self.needs_udp_checksum() {
+            self.sum_udp(frame, false);
+        }
+    }
+
+    /// Whether the IP header is IPv6.
+    pub fn is_ipv6(&self) -> bool {
+        self.ipv6
     }
 
     /// Whether the frame is UDP over IPv6.

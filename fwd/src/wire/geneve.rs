@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 use stitch_shared::auth::MacLength;
+pub use stitch_shared::config::Transit;
 use stitch_shared::id::{NodeId, Vni};
 
-use super::{PROTOCOL_ESP, octets};
+use super::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, PROTOCOL_ESP, be16, ethertype, octets, put16};
 use crate::drop::DropReason::{self, BadGeneve, BadSubTlv};
 
 const WORD: usize = 4;
@@ -46,15 +47,6 @@ pub enum Kind {
     NamedEgress = 0x82,
     /// The backbone chooses the egress.
     AnyEgress = 0x83,
-}
-
-/// What an Include or Exclude names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transit {
-    /// Any gateway of a region.
-    Region(u32),
-    /// One gateway.
-    Gateway(NodeId),
 }
 
 /// An Include or Exclude sub-TLV.
@@ -155,8 +147,9 @@ pub fn split_at_likely_mac(datagram: &[u8]) -> Option<[&[u8]; 3]> {
     split::<4>(header, payload).or_else(|| split::<8>(header, payload)).or_else(|| split::<16>(header, payload))
 }
 
+/// The length of the header that starts with this octet.
 #[inline(always)]
-fn header_len(first: u8) -> usize {
+pub fn header_len(first: u8) -> usize {
     BASE + usize::from(first & MAX_OPTIONS_WORDS) * WORD
 }
 
@@ -185,6 +178,12 @@ fn mac_len(length: u8) -> Option<usize> {
 /// Whether the O bit is set.
 pub fn is_control(header: &[u8]) -> bool {
     header[1] & CONTROL_PACKET != 0
+}
+
+/// Makes `header` that of a probe: a control message that holds an IP packet (RFC 9521 §5).
+pub fn mark_as_probe(header: &mut [u8], ipv6: bool) {
+    header[1] |= CONTROL_PACKET;
+    put16(header, 2, ethertype(ipv6));
 }
 
 /// A received header that has passed every check of its form.
@@ -253,6 +252,12 @@ impl<'a> Header<'a> {
     /// Whether the O bit is set.
     pub fn is_control(&self) -> bool {
         is_control(self.bytes)
+    }
+
+    /// Whether it is that of a probe for the node `id`.
+    pub fn is_probe_for(&self, id: NodeId) -> bool {
+        let holds_ip = matches!(be16(self.bytes, 2), Some(ETHERTYPE_IPV4 | ETHERTYPE_IPV6));
+        self.is_control() && holds_ip && self.repr.endpoint == id
     }
 
     /// The header for the next hop: the same but for `ttl`, the progress in `rules`, and room for a MAC of `mac`

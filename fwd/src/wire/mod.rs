@@ -1,16 +1,20 @@
 //! Packet formats. Each has a checked view over received bytes, and a plain value that emits them.
 
+pub mod bfd;
 pub mod checksum;
+pub mod client;
 pub mod envelope;
+pub mod fragment;
 pub mod geneve;
 pub mod icmp;
+pub mod inner;
+pub mod ip;
 pub mod outer;
+pub mod probe;
 pub mod vlan;
 
-/// The UDP port of GENEVE.
-pub const GENEVE_PORT: u16 = 6081;
-/// The UDP port of ESP in UDP (RFC 3948).
-pub const ESP_UDP_PORT: u16 = 4500;
+pub use stitch_shared::state::{ESP_UDP_PORT, GENEVE_PORT};
+
 /// The SPI and the sequence number: all of ESP that a gateway reads.
 pub const ESP_HEADER: usize = 8;
 
@@ -26,10 +30,20 @@ const ETHERTYPE_VLAN: u16 = 0x8100;
 const ETHERTYPE_IPV6: u16 = 0x86dd;
 
 const PROTOCOL_ICMP: u8 = 1;
+const PROTOCOL_IPV4: u8 = 4;
 const PROTOCOL_TCP: u8 = 6;
 const PROTOCOL_UDP: u8 = 17;
+const PROTOCOL_IPV6: u8 = 41;
+const PROTOCOL_FRAGMENT: u8 = 44;
+const PROTOCOL_GRE: u8 = 47;
 const PROTOCOL_ESP: u8 = 50;
 const PROTOCOL_ICMPV6: u8 = 58;
+const PROTOCOL_SCTP: u8 = 132;
+
+#[inline(always)]
+fn ethertype(ipv6: bool) -> u16 {
+    if ipv6 { ETHERTYPE_IPV6 } else { ETHERTYPE_IPV4 }
+}
 
 /// The `N` octets at `at`, if they are all there.
 #[inline(always)]

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 
 use super::Worker;
-use crate::Nanos;
 use crate::dpdk::Eal;
 use crate::tables::Tables;
 use crate::tables::published::Published;
+use crate::{Nanos, nanos};
 
 /// An idle worker polls on for this long, and then sleeps for a quarter of the time that it has been idle.
 const SPIN: Nanos = 100_000;
@@ -75,7 +75,7 @@ impl Drop for Crew {
 fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant) {
     let (tables, mut busy_at) = (tables.handle(), 0);
     while !signals.stop.load(Relaxed) {
-        let now = epoch.elapsed().as_nanos() as Nanos;
+        let now = nanos(epoch.elapsed());
         if tables.read(|tables| worker.poll(tables, now, &mut ())) {
             busy_at = now;
         } else if now - busy_at > SPIN && !signals.spin.load(Relaxed) {

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use super::Exchange;
 use crate::dpdk::Mbuf;
+use crate::edge::Tally;
 use crate::tables::Tables;
 use crate::{Nanos, SECOND};
 
@@ -13,13 +14,15 @@ pub const CAPACITY: usize = 128;
 const PER_NEIGHBOR: usize = 16;
 const PATIENCE: Nanos = SECOND;
 
-/// A packet as it was received.
+/// A packet as it was received, or on an edge as it is to leave.
 pub struct Waiter {
     pub mbuf: Mbuf,
     pub device: usize,
     pub since: Nanos,
     /// The port and address of the neighbour, if a kernel can look for it.
     pub awaited: Option<(usize, IpAddr)>,
+    /// Present on an edge, whose packets have been encrypted or decrypted and cannot go through the stages again.
+    pub tally: Option<Tally>,
 }
 
 pub struct Waiting {

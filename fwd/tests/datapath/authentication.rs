@@ -142,7 +142,7 @@ fn a_key_rotates_under_a_cached_flow() {
 
 #[test]
 fn the_accepted_key_never_signs() {
-    let mut rig = Rig::with(|config| adjacency(config, EAST).auth = EAST.auth.accepting(Some(9)));
+    let mut rig = Rig::with(|config| adjacency(config, EAST).auth = Some(EAST.auth.accepting(Some(9))));
     rig.forwards(EAST.to(OSLO.id).signed(Auth { key: 9, ..EAST.auth }));
     let packet = OSLO.to(BEHIND_EAST);
     assert_eq!(rig.forwards(&packet).payload, packet.relayed(EAST.auth));

@@ -69,7 +69,7 @@ fn a_cached_flow_follows_its_neighbouring_gateways_key_and_address() {
     let (inward, outward) = (EAST.to(OSLO.id), OSLO.to(BEHIND_EAST));
     let (mut rig, auth) = (warm(&outward), Auth::header(1, 16));
     rig.forwards(&inward);
-    rig.reload(|config| adjacency(config, EAST).auth = auth.configured());
+    rig.reload(|config| adjacency(config, EAST).auth = Some(auth.configured()));
     assert_eq!(rig.forwards(&outward).payload, outward.relayed(auth));
     rig.drops(&inward, AuthFailed);
 

@@ -87,7 +87,7 @@ fn reconfigure(rng: &mut Rng, config: &mut Config) {
         5 => tenant(config, site.vni).auth = Some(auth(rng, site).accepting(accepted)),
         6 => tenant(config, site.vni).rate_limit = some_limit,
         7 => tenant(config, site.vni).edge_rate_limit = some_limit,
-        8 => adjacency(config, next).auth = auth(rng, next).accepting(accepted),
+        8 => adjacency(config, next).auth = Some(auth(rng, next).accepting(accepted)),
         9 => adjacency(config, next).cost = rng.u32(1..40),
         10 => adjacency(config, next).address = ip(if next.id == EAST.id { "2001:db8:f::20" } else { RIGA.address }),
         11 => config.node.region = Some(pick(rng, &[10, 20])),

@@ -82,7 +82,7 @@ pub fn locator(address: &str, port: u16, deliver: Delivery) -> Locator {
 /// The agent's word on a gateway.
 pub fn gateway(id: &str, region: u32, links: &[(&str, u32)]) -> Change {
     let links = links.iter().map(|&(to, cost)| Link { to: ip(to), cost }).collect();
-    Change::Gateway(state::Gateway { id: ip(id), region: Some(region), addresses: Vec::new(), links })
+    Change::Gateway(state::Gateway { region: Some(region), links, ..state::Gateway::new(ip(id)) })
 }
 
 impl Site {
@@ -97,7 +97,7 @@ impl Site {
 
     pub fn advertised_with(self, locators: &[Locator], gateways: &[&str]) -> Change {
         let gateways = gateways.iter().map(|id| ip(id)).collect();
-        Change::Edge(state::Edge { key: self.key(), locators: locators.to_vec(), gateways })
+        Change::Edge(state::Edge { gateways, ..state::Edge::new(self.key(), locators.to_vec()) })
     }
 
     pub fn withdrawn(self) -> Change {

@@ -67,7 +67,16 @@ pub fn ip(text: &str) -> IpAddr {
 pub fn port(name: &str, addresses: &[&str]) -> PortSpec {
     let addresses = addresses.iter().map(|address| address.parse().unwrap()).collect();
     let twin = Some(format!("st-{name}"));
-    PortSpec { name: name.into(), twin, interface: None, vlan: None, mac: MAC, mtu: 1500, addresses }
+    PortSpec {
+        name: name.into(),
+        twin,
+        interface: None,
+        vlan: None,
+        mac: MAC,
+        mtu: 1500,
+        addresses,
+        duty: Default::default(),
+    }
 }
 
 pub fn wan() -> PortSpec {
@@ -165,6 +174,7 @@ impl Forwarder {
             };
             for update in batch {
                 match update {
+                    Update::Addresses { .. } => panic!("only an edge mirrors addresses"),
                     Update::Route { prefix, hops } => change(&mut self.routes, prefix, hops),
                     Update::Neighbor { port, address, mac } => change(&mut self.neighbors, (port, address), mac),
                 }

@@ -124,7 +124,7 @@ fn an_interface_in_use_is_its_own_twin() {
         let mut forwarder = Forwarder::start(ports, &[route("0.0.0.0/0", "192.0.2.254")], &[]).await;
         assert!(matches!(forwarder.taps[..], [None, Some(_)]));
         let error = refusal(vec![on_eth1()]).await;
-        assert!(matches!(error, Error::GeneveInUse { .. }), "{error}");
+        assert!(matches!(error, Error::UdpInUse { number: 6081, .. }), "{error}");
         let far = FarEnd::cabled_to(&[&cable]).await;
         forwarder.has_neighbor("192.0.2.254", Some(FAR_MAC)).await;
         assert!(!far.hears_double("2001:db8::1"));

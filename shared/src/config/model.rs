@@ -229,6 +229,8 @@ pub struct Adjacency {
     pub cost: u32,
     /// `auth`. Without it the keys are derived, which takes `backbone-route-target`.
     pub auth: Option<Auth>,
+    /// `bfd`: the link is used only while a BFD session is up. Defaults to whether the keys are derived.
+    pub bfd: bool,
 }
 
 /// `[[link]]`: joins two other gateways, both ways.

@@ -14,7 +14,7 @@ pub struct Local {
     pub offer: Offer,
     /// The ports whose links are up.
     pub ports: Vec<LocalPort>,
-    /// On a gateway, the neighbouring gateways that it can reach.
+    /// The neighbouring gateways whose links work.
     pub links: Vec<NodeId>,
     /// On a gateway, whether the operator has asked that traffic avoid it.
     pub draining: bool,

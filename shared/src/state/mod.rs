@@ -227,16 +227,28 @@ pub fn is_wan_address(address: IpAddr) -> bool {
 }
 
 impl Change {
+    /// What it is about, unless it is a marker.
+    pub fn key(&self) -> Option<Key> {
+        Some(match self {
+            Self::Edge(edge) => Key::Edge(edge.key),
+            Self::Gateway(gateway) => Key::Gateway(gateway.id),
+            Self::Peer(peer) => Key::Peer(peer.id),
+            Self::Route(route) => Key::Route(route.key),
+            Self::Remove(key) => *key,
+            Self::CaughtUp | Self::Sweep => return None,
+        })
+    }
+
     /// Checks what the types cannot. The agent sends nothing that fails this.
     pub fn validate(&self) -> Result<(), Invalid> {
-        let (key, problem) = match self {
-            Self::Edge(edge) => (Key::Edge(edge.key), edge.problem()),
-            Self::Gateway(gateway) => (Key::Gateway(gateway.id), gateway.problem()),
-            Self::Peer(peer) => (Key::Peer(peer.id), peer.problem()),
-            Self::Route(route) => (Key::Route(route.key), route.problem()),
-            Self::Remove(_) | Self::CaughtUp | Self::Sweep => return Ok(()),
+        let problem = match self {
+            Self::Edge(edge) => edge.problem(),
+            Self::Gateway(gateway) => gateway.problem(),
+            Self::Peer(peer) => peer.problem(),
+            Self::Route(route) => route.problem(),
+            Self::Remove(_) | Self::CaughtUp | Self::Sweep => None,
         };
-        problem.map_or(Ok(()), |problem| Err(Invalid { key, problem }))
+        self.key().zip(problem).map_or(Ok(()), |(key, problem)| Err(Invalid { key, problem }))
     }
 }
 

@@ -87,7 +87,7 @@ fn tenants_edges_and_the_backbone() {
     ];
     assert_eq!(config.edges, edges);
 
-    let adjacency = Some(Adjacency { address: read("203.0.113.2"), cost: 5, auth: Some(Auth::None) });
+    let adjacency = Some(Adjacency { address: read("203.0.113.2"), cost: 5, auth: Some(Auth::None), bfd: false });
     let far = Gateway { id: three, region: None, adjacency: None };
     assert_eq!(config.gateways, [Gateway { id: two, region: Some(2), adjacency }, far]);
     assert_eq!(config.links, [Link { between: [two, three], cost: 25 }]);

@@ -189,7 +189,7 @@ impl Netlink {
     }
 
     /// An interface's addresses, and whether each bears the forwarder's mark.
-    fn addresses(&self, index: u32) -> io::Result<Vec<(IpNet, bool)>> {
+    pub fn addresses(&self, index: u32) -> io::Result<Vec<(IpNet, bool)>> {
         let mut filter = AddressMessage::default();
         filter.header.index = index;
         let replies = self.request(Request::GetAddress(filter), NLM_F_DUMP)?;

@@ -5,28 +5,42 @@ use std::sync::Arc;
 use stitch_shared::config::Config;
 
 use super::settings::Settings;
-use super::{Writer, error_limiter, limiter, same};
+use super::{Writer, limiter, same};
+use crate::probe::Order;
 use crate::stats::TenantStats;
 use crate::tables::stamps::Topic;
 use crate::tables::windows::Windows;
-use crate::tables::{Adjacencies, Adjacency, Credentials, Tenant};
+use crate::tables::{Credentials, Tenant};
 
 impl Writer {
-    /// Replaces the config. It must have the same node ID and the same ports as before.
+    /// Replaces the config. It must have the same role, the same node ID and the same ports as before.
     pub fn configure(&mut self, config: &Config) {
-        let windows = Windows::configure(self.next.windows.as_ref(), &config.forwarder);
+        let windows =
+            Windows::configure(self.next.windows.as_ref(), &config.forwarder).filter(|_| config.site.is_none());
         if self.next.underlay.configure(config, &self.attachments) | !same(&windows, &self.next.windows) {
             self.next.reset_in = self.next.generation;
         }
         self.next.underlay_changed_in = self.next.generation;
         self.next.windows = windows;
         self.configure_tenants(config);
-        self.configure_adjacencies(config);
+        self.keyring.configure(config);
 
         let old = std::mem::replace(&mut self.settings, Settings::new(config));
         let keys = old.edges.keys().chain(self.settings.edges.keys()).chain(self.edges.keys());
         keys.copied().collect::<Vec<_>>().into_iter().for_each(|key| _ = self.merge_edge(key));
-        self.merge_backbone();
+        self.watch_adjacencies(old.adjacencies.into_keys());
+
+        let mut classes = vec![Default::default()];
+        if let Some(site) = &config.site {
+            let overlay =
+                self.site.get_or_insert_default().configure(config, site, self.next.overlay.take(), self.workers);
+            classes = overlay.site.steerings.iter().map(|steering| steering.class).collect();
+            self.next.overlay = Some(overlay);
+        }
+        self.orders.push(Order::Configure(config.probes, classes));
+        self.merge_gateways();
+        self.replan();
+        self.settle();
     }
 
     fn configure_tenants(&mut self, config: &Config) {
@@ -51,27 +65,5 @@ impl Writer {
                 self.touch(Topic::Tenant(*vni));
             }
         }
-    }
-
-    fn configure_adjacencies(&mut self, config: &Config) {
-        let (old, mut new) = (self.next.adjacencies.clone(), Adjacencies::default());
-        for (id, adjacency) in
-            config.gateways.iter().filter_map(|gateway| Some((gateway.id, gateway.adjacency.as_ref()?)))
-        {
-            let old = old.by_id.get(&id).filter(|old| old.address == adjacency.address);
-            let credentials = Credentials::new(Some(&adjacency.auth), old.map(|old| &old.credentials));
-            let adjacency = old.filter(|old| old.credentials.is(&credentials)).cloned().unwrap_or_else(|| {
-                Arc::new(Adjacency { id, address: adjacency.address, credentials, errors: error_limiter() })
-            });
-            new.by_address.insert(adjacency.address, adjacency.clone());
-            new.by_id.insert(id, adjacency);
-        }
-        for address in old.by_address.keys().chain(new.by_address.keys()) {
-            if old.by_address.get(address).map(Arc::as_ptr) != new.by_address.get(address).map(Arc::as_ptr) {
-                self.touch(Topic::Sender(*address));
-                self.touch(Topic::Backbone);
-            }
-        }
-        self.next.adjacencies = Arc::new(new);
     }
 }

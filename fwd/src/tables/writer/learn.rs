@@ -10,7 +10,13 @@ use super::Writer;
 pub struct Learned<T> {
     pub value: T,
     /// It came over an earlier ring, and goes at the next sweep unless it is said again.
-    stale: bool,
+    pub stale: bool,
+}
+
+impl<T> Learned<T> {
+    pub fn new(value: T) -> Self {
+        Self { value, stale: false }
+    }
 }
 
 impl Writer {
@@ -18,58 +24,75 @@ impl Writer {
     pub fn begin_resync(&mut self) {
         self.edges.values_mut().for_each(|edge| edge.stale = true);
         self.gateways.values_mut().for_each(|gateway| gateway.stale = true);
+        self.site.iter_mut().for_each(|site| site.begin_resync());
+    }
+
+    /// What the agent has said of all but a gateway's edges, each with whether it is stale.
+    pub fn inheritance(&self) -> impl Iterator<Item = (Change, bool)> {
+        let gateways = self.gateways.values().map(|gateway| (Change::Gateway(gateway.value.clone()), gateway.stale));
+        gateways.chain(self.site.iter().flat_map(|site| site.learned()))
     }
 
     /// Applies all of `batch`, or none of it if any of it is invalid. Returns what the agent should know.
     pub fn apply(&mut self, Batch(changes): Batch) -> Result<Vec<Event>, Invalid> {
         changes.iter().try_for_each(Change::validate)?;
-        let (mut events, mut backbone_changed) = (Vec::new(), false);
+        let (mut events, mut gateways_changed) = (Vec::new(), false);
         for change in changes {
-            backbone_changed |= matches!(change, Change::Gateway(_) | Change::Remove(Key::Gateway(_)) | Change::Sweep);
-            let refusal = match change {
-                Change::Edge(edge) => {
-                    let key = edge.key;
-                    let refusal = learn(&mut self.edges, key, edge, state::MAX_EDGES).or_else(|| self.merge_edge(key));
-                    refusal.map(|reason| (Key::Edge(key), reason))
-                }
-                Change::Gateway(gateway) => {
-                    let id = gateway.id;
-                    learn(&mut self.gateways, id, gateway, state::MAX_GATEWAYS).map(|reason| (Key::Gateway(id), reason))
-                }
-                Change::Remove(key) => {
-                    self.forget(key);
-                    None
-                }
-                Change::Sweep => {
-                    let edges = self.edges.iter().filter(|(_, edge)| edge.stale).map(|(&key, _)| Key::Edge(key));
-                    let gateways =
-                        self.gateways.iter().filter(|(_, gateway)| gateway.stale).map(|(&id, _)| Key::Gateway(id));
-                    edges.chain(gateways).collect::<Vec<_>>().into_iter().for_each(|key| self.forget(key));
-                    None
-                }
-                Change::CaughtUp => None,
-            };
-            events.extend(refusal.map(|(key, reason)| Event::Refused { key, reason }));
+            gateways_changed |= matches!(change, Change::Gateway(_) | Change::Remove(Key::Gateway(_)) | Change::Sweep);
+            if change == Change::Sweep {
+                let edges = self.edges.iter().filter(|(_, edge)| edge.stale).map(|(&key, _)| Key::Edge(key));
+                let others = self.inheritance().filter(|&(_, stale)| stale).filter_map(|(change, _)| change.key());
+                edges
+                    .chain(others)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .for_each(|key| _ = self.learn(key, Change::Remove(key)));
+            } else if let Some(key) = change.key() {
+                events.extend(self.learn(key, change).map(|reason| Event::Refused { key, reason }));
+            }
         }
-        if backbone_changed {
-            self.merge_backbone();
+        if gateways_changed {
+            self.merge_gateways();
         }
+        self.settle();
         Ok(events)
     }
 
-    fn forget(&mut self, key: Key) {
-        match key {
-            Key::Edge(key) => _ = self.edges.remove(&key).map(|_| self.merge_edge(key)),
-            Key::Gateway(id) => _ = self.gateways.remove(&id),
+    /// Returns why not all of the change is used.
+    fn learn(&mut self, key: Key, change: Change) -> Option<String> {
+        match (key, change, self.site.as_mut().zip(self.next.overlay.as_mut())) {
+            (Key::Gateway(id), Change::Gateway(gateway), _) => {
+                store(&mut self.gateways, id, gateway, state::MAX_GATEWAYS)
+            }
+            (Key::Gateway(id), ..) => self.gateways.remove(&id).and(None),
+            (Key::Edge(key), Change::Edge(edge), None) => {
+                let has_moved = self.edges.get(&key).is_some_and(|old| old.value.locators != edge.locators);
+                if has_moved && self.sightings.get(&key).is_some_and(|sighting| !sighting.is_live) {
+                    self.sightings.remove(&key);
+                }
+                store(&mut self.edges, key, edge, state::MAX_EDGES).or_else(|| self.merge_edge(key))
+            }
+            (Key::Edge(key), _, None) => {
+                self.sightings.remove(&key);
+                self.edges.remove(&key).and_then(|_| self.merge_edge(key)).and(None)
+            }
+            (Key::Peer(id), Change::Peer(peer), Some((site, _))) => site.learn_peer(id, Some(peer)),
+            (Key::Peer(id), _, Some((site, _))) => site.learn_peer(id, None),
+            (Key::Route(key), Change::Route(route), Some((site, overlay))) => {
+                site.learn_route(key, Some(route), overlay)
+            }
+            (Key::Route(key), _, Some((site, overlay))) => site.learn_route(key, None, overlay),
+            (_, Change::Remove(_), _) => None,
+            _ => Some("the forwarder has another role (run both programs with one config)".into()),
         }
     }
 }
 
 /// Stores `value`, or says why not.
-fn learn<K: Ord, T>(table: &mut BTreeMap<K, Learned<T>>, key: K, value: T, most: usize) -> Option<String> {
+fn store<K: Ord, T>(table: &mut BTreeMap<K, Learned<T>>, key: K, value: T, most: usize) -> Option<String> {
     if table.len() >= most && !table.contains_key(&key) {
         return Some(format!("the forwarder holds no more than {most}"));
     }
-    table.insert(key, Learned { value, stale: false });
+    table.insert(key, Learned::new(value));
     None
 }

@@ -1,33 +1,44 @@
-//! The one writer of the tables. It merges the config, the agent's messages and the kernel's routes.
+//! The one writer of the tables. It merges the config, the agent's messages, the kernel's routes and what probes find.
 //!
 //! Whatever comes out the same as before is left alone, so that flows stay cached and rate limits keep their state.
 //! Whatever differs has its [`Topic`] touched, so that no cached flow outlives it.
 
 mod configure;
+mod keys;
 mod learn;
 mod merge;
+mod neighbors;
+mod observe;
 mod settings;
+mod site;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
 
 use stitch_shared::config::Config;
 use stitch_shared::id::NodeId;
-use stitch_shared::state::{self, EdgeKey, Gateway};
+use stitch_shared::ipsec::Offer;
+use stitch_shared::state::{self, EdgeKey, Gateway, Key};
 use stitch_shared::units::RateLimit;
 
 use self::learn::Learned;
+use self::observe::Sighting;
 use self::settings::Settings;
+use self::site::Workbench;
+pub use self::site::{Census, PathView, SiteWriter};
 use super::Tables;
 use super::backbone::Backbone;
 use super::limiter::Limiter;
 use super::published::{Handle, Published};
 use super::stamps::Topic;
 use super::underlay::Attachment;
+use crate::Nanos;
 use crate::host::Update;
+use crate::keys::{HopChain, Keyring};
+use crate::probe::{Health, Order};
 
-/// ICMP errors a second and at once: to one neighbour, and to all.
-const ERRORS_PER_NEIGHBOR: (u64, u64) = (10, 10);
+/// ICMP errors a second and at once, to all neighbours together.
 const ERRORS_IN_ALL: (u64, u64) = (1000, 50);
 
 /// The writer.
@@ -40,6 +51,25 @@ pub struct Writer {
     settings: Settings,
     edges: BTreeMap<EdgeKey, Learned<state::Edge>>,
     gateways: BTreeMap<NodeId, Learned<Gateway>>,
+    /// What only an edge has.
+    site: Option<SiteWriter>,
+
+    now: Nanos,
+    keyring: Keyring,
+    /// The latest generation whose keys are all in the tables.
+    offer: Offer,
+    /// The derived keys of neighbours, and those of them with a rekey under way.
+    hops: BTreeMap<Key, HopChain>,
+    unsettled: BTreeSet<Key>,
+    /// What is to be made again, a slice at a time.
+    backlog: BTreeSet<Key>,
+
+    ports_up: Vec<bool>,
+    /// Of a gateway's links to other gateways, by their addresses.
+    links: BTreeMap<IpAddr, Health>,
+    sightings: BTreeMap<EdgeKey, Sighting>,
+    draining: bool,
+    orders: Vec<Order>,
     /// Old generations come back here, so that no worker spends its time freeing them.
     retired: (mpsc::Sender<Box<Tables>>, mpsc::Receiver<Box<Tables>>),
 }
@@ -47,7 +77,7 @@ pub struct Writer {
 impl Writer {
     /// The tables of `config` alone, for so many workers. `attachments` has one entry for each port.
     pub fn new(config: &Config, attachments: Vec<Attachment>, workers: usize) -> (Self, Published<Tables>) {
-        let alone = Gateway { id: config.node.id, region: None, addresses: Vec::new(), links: Vec::new() };
+        let alone = Gateway::new(config.node.id);
         let next = Tables {
             generation: 1,
             reset_in: 0,
@@ -60,10 +90,31 @@ impl Writer {
             adjacencies: Arc::default(),
             windows: None,
             errors: Arc::new(Limiter::packets(ERRORS_IN_ALL)),
+            overlay: None,
         };
-        let (settings, edges, gateways) = Default::default();
-        let mut writer =
-            Self { next, id: alone.id, workers, attachments, settings, edges, gateways, retired: mpsc::channel() };
+        let keyring = Keyring::new(config);
+        let mut writer = Self {
+            next,
+            id: alone.id,
+            workers,
+            ports_up: vec![true; attachments.len()],
+            attachments,
+            settings: Settings::default(),
+            edges: BTreeMap::new(),
+            gateways: BTreeMap::new(),
+            site: None,
+            now: 0,
+            offer: keyring.offer().clone(),
+            keyring,
+            hops: BTreeMap::new(),
+            unsettled: BTreeSet::new(),
+            backlog: BTreeSet::new(),
+            links: BTreeMap::new(),
+            sightings: BTreeMap::new(),
+            draining: false,
+            orders: Vec::new(),
+            retired: mpsc::channel(),
+        };
         writer.configure(config);
         let published = Published::new(writer.next.clone());
         writer.next.generation += 1;
@@ -73,6 +124,11 @@ impl Writer {
     /// The tables with every change so far, published or not.
     pub fn tables(&self) -> &Tables {
         &self.next
+    }
+
+    /// The part that makes an edge's overlay.
+    pub fn site(&self) -> Option<&SiteWriter> {
+        self.site.as_ref()
     }
 
     /// What the agent has said of edges.
@@ -95,8 +151,29 @@ impl Writer {
 
     /// Takes in changes from the kernel.
     pub fn mirror(&mut self, updates: Vec<Update>) {
+        let is_on_lan = |update: &Update| matches!(update, &Update::Neighbor { port, .. } if self.next.underlay.ports()[port].is_lan);
+        let concerns_wan = !updates.iter().all(is_on_lan);
         updates.into_iter().for_each(|update| self.next.underlay.mirror(update));
         self.next.underlay_changed_in = self.next.generation;
+        if concerns_wan {
+            self.replan();
+        }
+    }
+
+    /// On an edge, follows a change to its own side of all paths. [`Writer::work`] must follow.
+    fn replan(&mut self) {
+        if let (Some(site), Some(overlay)) = (&mut self.site, &self.next.overlay) {
+            site.make_wan(overlay, &self.next.underlay, &self.ports_up, &mut self.orders);
+            self.backlog.extend(site.peer_ids().map(Key::Peer));
+        }
+    }
+
+    /// On an edge, makes the peers again that the last changes concern. Returns whether there were any.
+    fn settle(&mut self) -> bool {
+        let (Some(site), Some(overlay)) = (&mut self.site, &mut self.next.overlay) else { return false };
+        let (underlay, is_offered) = (&self.next.underlay, self.offer.counter == self.keyring.offer().counter);
+        let (keyring, orders, now) = (&mut self.keyring, &mut self.orders, self.now);
+        site.settle(&mut Workbench { overlay, underlay, keyring, orders, now, is_offered })
     }
 
     fn touch(&self, topic: Topic) {
@@ -108,10 +185,6 @@ impl Writer {
 fn limiter(limit: Option<RateLimit>, current: Option<&Arc<Limiter>>) -> Option<Arc<Limiter>> {
     let new = Limiter::octets(limit?);
     Some(current.filter(|current| current.is_like(&new)).cloned().unwrap_or_else(|| Arc::new(new)))
-}
-
-fn error_limiter() -> Arc<Limiter> {
-    Arc::new(Limiter::packets(ERRORS_PER_NEIGHBOR))
 }
 
 fn same<T>(a: &Option<Arc<T>>, b: &Option<Arc<T>>) -> bool {

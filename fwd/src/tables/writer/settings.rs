@@ -14,6 +14,8 @@ pub struct Settings {
     pub edge_limits: HashMap<Vni, RateLimit>,
     /// This gateway and the others, as the agent would describe them.
     pub gateways: BTreeMap<NodeId, Gateway>,
+    /// Those that are neighbours.
+    pub adjacencies: BTreeMap<NodeId, config::Adjacency>,
     /// The addresses of gateways, and of configured edges, which no route may take.
     gateway_addresses: HashSet<IpAddr>,
     edge_addresses: BTreeSet<(IpAddr, EdgeKey)>,
@@ -25,7 +27,7 @@ impl Settings {
         let nodes =
             config.gateways.iter().map(|gateway| (gateway.id, gateway.region)).chain([(here, config.node.region)]);
         let mut gateways: BTreeMap<_, _> =
-            nodes.map(|(id, region)| (id, Gateway { id, region, addresses: Vec::new(), links: Vec::new() })).collect();
+            nodes.map(|(id, region)| (id, Gateway { region, ..Gateway::new(id) })).collect();
         let adjacencies =
             || config.gateways.iter().filter_map(|gateway| Some((gateway.id, gateway.adjacency.as_ref()?)));
         let own_links = adjacencies().map(|(id, adjacency)| ([here, id], adjacency.cost));
@@ -45,6 +47,7 @@ impl Settings {
                 .filter_map(|tenant| Some((tenant.vni, tenant.edge_rate_limit?)))
                 .collect(),
             gateways,
+            adjacencies: adjacencies().map(|(id, adjacency)| (id, adjacency.clone())).collect(),
             gateway_addresses: adjacencies().map(|(_, adjacency)| adjacency.address).chain(own_addresses).collect(),
             edge_addresses: located.collect(),
         }

@@ -15,7 +15,7 @@ use crate::id::NodeId;
 use crate::state::MAX_GATEWAYS;
 
 pub const GATEWAY: Schema =
-    Schema { form: "[[gateway]]", keys: &["id", "region", "address", "cost", "auth"], named_by: Some("id") };
+    Schema { form: "[[gateway]]", keys: &["id", "region", "address", "cost", "auth", "bfd"], named_by: Some("id") };
 pub const LINK: Schema = Schema { form: "[[link]]", keys: &["between", "cost"], named_by: None };
 
 pub fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Gateway>, Problem> {
@@ -44,7 +44,7 @@ pub fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec
 
 fn adjacency(gateway: &Section, config: &Config, directory: &Path) -> Result<Option<Adjacency>, Problem> {
     let Some(address) = gateway.optional("address", value::wan_address)? else {
-        return match ["cost", "auth"].into_iter().find(|key| gateway.has(key)) {
+        return match ["cost", "auth", "bfd"].into_iter().find(|key| gateway.has(key)) {
             Some(key) => Err(gateway.problem(key, "applies only to a neighbour (add its address, or remove this key)")),
             None => Ok(None),
         };
@@ -54,7 +54,8 @@ fn adjacency(gateway: &Section, config: &Config, directory: &Path) -> Result<Opt
         let fix = format!("add {}, choose mode \"none\", or set backbone-route-target to derive keys", AUTH.form);
         return Err(gateway.problem("auth", format!("is missing ({fix})")));
     }
-    Ok(Some(Adjacency { address, cost: cost(gateway)?, auth }))
+    let bfd = gateway.optional("bfd", value::boolean)?.unwrap_or(auth.is_none());
+    Ok(Some(Adjacency { address, cost: cost(gateway)?, auth, bfd }))
 }
 
 fn cost(section: &Section) -> Result<u32, Problem> {

@@ -1,0 +1,109 @@
+//! Opens each ESP packet, and lets what it holds into a VPN that its sender is in.
+
+use std::ops::Range;
+
+use stitch_shared::id::NodeId;
+use stitch_shared::state::Delivery;
+
+use super::{Packet, Scene, Stage};
+use crate::datapath::{BURST, Fate, Frame};
+use crate::drop::DropReason;
+use crate::prefetch;
+use crate::probe::{Course, Far, Letter, Path, Through};
+use crate::tables::overlay::Receiver;
+use crate::wire::inner::{self, Content};
+use crate::wire::ip::Ip;
+use crate::wire::outer::Outer;
+use crate::wire::probe::Probe;
+use crate::wire::{ESP_HEADER, octets};
+
+#[inline]
+pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>, spare: &mut Vec<u8>) {
+    let (mut candidates, mut last): ([&[Receiver]; BURST], (_, &[Receiver])) = ([&[]; BURST], (None, &[]));
+    for ((packet, frame), candidates) in packets.iter_mut().zip(frames.iter()).zip(&mut candidates) {
+        let Stage::Esp(outer, ..) = packet.stage else { continue };
+        let Some(&[a, b, c, d, ..]) = octets::<ESP_HEADER>(outer.datagram(frame.bytes()), 0) else {
+            packet.stage = DropReason::BadEsp.into();
+            continue;
+        };
+        let spi = u32::from_be_bytes([a, b, c, d]);
+        if last.0 != Some(spi) {
+            last = (Some(spi), scene.overlay.receivers.get(&spi).map_or(&[], |receivers| receivers));
+            prefetch(last.1.as_ptr());
+        }
+        *candidates = last.1;
+    }
+    for receiver in candidates.iter().filter_map(|candidates| candidates.first()) {
+        receiver.sa.prefetch();
+    }
+
+    for ((packet, frame), candidates) in packets.iter_mut().zip(frames).zip(candidates) {
+        let Stage::Esp(outer, delivery, gateway) = packet.stage else { continue };
+        let (frame, start) = (frame.bytes_mut(), usize::from(outer.start));
+        let opened = match candidates {
+            [receiver] => receiver.sa.open(&mut frame[start..outer.end.into()]).map(|opened| (receiver, opened)),
+            _ => try_each(candidates, &mut frame[start..outer.end.into()], spare),
+        };
+        let entered = opened.and_then(|(receiver, (payload, next_header))| {
+            let (frame, start) = (&mut frame[..start + payload.end], start + payload.start);
+            match inner::unwrap(&frame[start..], next_header, &receiver.ends).ok_or(DropReason::BadEsp)? {
+                Content::Client { at, ipv6, vpn } => {
+                    let vpn = vpn.map_or(receiver.vpns.only, |id| scene.overlay.site.vpn_index(id));
+                    packet.tally.vpn = Some(vpn.filter(|&vpn| receiver.vpns.has(vpn)).ok_or(DropReason::WrongVpn)?);
+                    client(frame, start + at, ipv6, outer.tos)
+                }
+                Content::Probe => post(&frame[start..], receiver, packet.tally.port, (outer, delivery, gateway), scene),
+                Content::Nothing => Ok(Stage::Done(Fate::Taken)),
+            }
+        });
+        packet.stage = entered.unwrap_or_else(Stage::from);
+    }
+}
+
+/// SPIs are derived, so two peers may have the same. The one whose key passes is the sender.
+#[cold]
+fn try_each<'a>(
+    candidates: &'a [Receiver],
+    packet: &mut [u8],
+    spare: &mut Vec<u8>,
+) -> Result<(&'a Receiver, (Range<usize>, u8)), DropReason> {
+    packet.clone_into(spare);
+    let mut reason = DropReason::UnknownSpi;
+    for receiver in candidates {
+        match receiver.sa.open(packet) {
+            Ok(opened) => return Ok((receiver, opened)),
+            Err(_) if reason == DropReason::Replayed => {}
+            Err(own) => reason = own,
+        }
+        packet.copy_from_slice(spare);
+    }
+    Err(reason)
+}
+
+#[inline(always)]
+fn client(frame: &mut [u8], at: usize, ipv6: bool, outer_tos: u8) -> Result<Stage, DropReason> {
+    let mut ip = Ip::parse(frame, at, ipv6, false)?;
+    match ip.is_routable() {
+        false => Err(DropReason::NotRoutable),
+        true if ip.take_congestion(frame, outer_tos) => Ok(Stage::Client(ip)),
+        true => Err(DropReason::Congested),
+    }
+}
+
+#[cold]
+fn post(
+    packet: &[u8],
+    receiver: &Receiver,
+    port: u16,
+    (outer, delivery, gateway): (Outer, Delivery, Option<NodeId>),
+    scene: Scene<'_>,
+) -> Result<Stage, DropReason> {
+    let probe = Probe::parse(packet, &receiver.ends).ok_or(DropReason::BadProbe)?;
+    let ((peer, slot), policy) = (receiver.tunnel, scene.overlay.site.selectors.len());
+    let through = gateway.map(|gateway| Through { gateway, endpoint: peer, policy });
+    let to = if through.is_some() { (outer.sender().ip(), delivery.port()).into() } else { outer.sender() };
+    let course = Course { port: Some(port.into()), local_port: delivery.port(), to, through };
+    let letter =
+        Letter::Probe { back: Path { far: Far::Tunnel(peer, slot), course }, probe, is_proven: true, at: scene.now };
+    scene.mailbox.post(&receiver.probes, scene.now, || letter).map(|()| Stage::Done(Fate::Taken))
+}

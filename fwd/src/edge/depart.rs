@@ -1,0 +1,84 @@
+//! Encrypts each packet that leaves by a tunnel, and addresses each that leaves by the LAN.
+
+use std::net::IpAddr;
+
+use stitch_shared::id::MacAddr;
+
+use super::route::Exit;
+use super::{Packet, Scene, Stage};
+use crate::datapath::{Fate, Frame};
+use crate::drop::DropReason;
+use crate::outfit::Signer;
+use crate::tables::Tables;
+use crate::wire::envelope::{ethernet_len, put_ethernet};
+use crate::wire::ip::Address;
+
+const PLACES: usize = 1024;
+
+/// The LAN neighbours that were last sent to, since the table of all is too slow to ask for each packet.
+pub struct Neighbors(Box<[Known; PLACES]>);
+
+#[derive(Clone, Copy, Default)]
+struct Known {
+    /// The generation of the underlay that said so. The first is 1.
+    said_in: u64,
+    port: u16,
+    address: Address,
+    mac: Option<MacAddr>,
+}
+
+impl Default for Neighbors {
+    fn default() -> Self {
+        Self(Box::new([Known::default(); PLACES]))
+    }
+}
+
+impl Neighbors {
+    #[inline(always)]
+    fn find(&mut self, tables: &Tables, port: u16, address: Address) -> Option<MacAddr> {
+        let hash = (address.0[1].swap_bytes() ^ u64::from(port) << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let (known, said_in) = (&mut self.0[(hash >> 54) as usize % PLACES], tables.underlay_changed_in);
+        if (known.said_in, known.port, known.address) != (said_in, port, address) {
+            *known = Known { said_in, port, address, mac: tables.underlay.neighbor(port.into(), address.into()) };
+        }
+        known.mac
+    }
+}
+
+#[inline]
+pub fn run<F: Frame>(
+    packets: &mut [Packet],
+    frames: &mut [F],
+    scene: Scene<'_>,
+    exits: &[Option<Exit<'_>>],
+    neighbors: &mut Neighbors,
+) {
+    let mut signer = Signer::default();
+    for ((packet, frame), exit) in packets.iter_mut().zip(frames).zip(exits) {
+        let (Stage::Client(ip), Some(exit)) = (&packet.stage, *exit) else { continue };
+        let sent = match exit {
+            Exit::Tunnel(way, vpn) => {
+                let line = |payload: &mut [u8]| way.lining.put(payload, ip.ipv6, vpn);
+                way.seal(frame, ip.start..ip.end, ip.tos, line, &mut signer)
+                    .map(|len| (way.outfit.port, len, way.awaited))
+            }
+            Exit::Lan(index, via) => {
+                let (port, to) =
+                    (&scene.tables.underlay.ports()[usize::from(index)], via.map_or(ip.destination, Address::from));
+                let mac = neighbors.find(scene.tables, index, to);
+                frame.make_room(ethernet_len(port.vlan), ip.start..ip.end, 0).ok_or(DropReason::BadFrame).map(|bytes| {
+                    put_ethernet(bytes, [port.attachment.mac, mac.unwrap_or_default()], port.vlan, ip.ipv6);
+                    (index, bytes.len() as u16, mac.is_none().then(|| IpAddr::from(to)))
+                })
+            }
+        };
+        packet.stage = sent.map_or_else(Stage::from, |(port, len, awaited)| {
+            packet.sent_len = len;
+            if awaited.is_some() {
+                packet.awaited = awaited;
+            }
+            Stage::Done(if awaited.is_some() { Fate::Parked { port } } else { Fate::Forward { port } })
+        });
+    }
+    signer.finish();
+}

@@ -1,0 +1,164 @@
+//! What an edge does with a burst of frames. Like a gateway's [`datapath`](crate::datapath), it works on bytes.
+//!
+//! | Stage | For | Decides |
+//! |---|---|---|
+//! | `arrive` | each frame | which port, and whether it is a client's, a tunnel's or the host's |
+//! | `verify` | GENEVE | the gateway's MAC |
+//! | `decrypt` | ESP | the SA, replay, and the VPN that the packet may enter |
+//! | `route` | a client's packet, from either side | where it leads, or which ICMP answers it |
+//! | `depart` | the same | nothing: it encrypts the packet, or addresses it to the LAN |
+//!
+//! A client's packet can leave in two ways only: sealed by a [`Way`](crate::tables::overlay::Way), or by a port that its
+//! own VPN's table names. No route of a VPN can name a WAN port, so cleartext has no way out by one.
+
+mod arrive;
+mod count;
+mod decrypt;
+mod depart;
+mod policy;
+mod route;
+mod verify;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use stitch_shared::id::NodeId;
+use stitch_shared::state::Delivery;
+
+pub use self::count::Tally;
+use self::depart::Neighbors;
+use self::verify::Headers;
+use crate::Nanos;
+use crate::datapath::{BURST, Fate, Frame, common_port};
+use crate::drop::DropReason;
+use crate::probe::Mailbox;
+use crate::stats::WorkerStats;
+use crate::tables::Tables;
+use crate::tables::overlay::Overlay;
+use crate::wire::ip::Ip;
+use crate::wire::outer::Outer;
+
+/// How far a frame has come.
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    /// It is GENEVE from the gateway with this index.
+    Geneve(Outer, usize),
+    /// It is ESP, which starts where [`Outer::start`] says.
+    Esp(Outer, Delivery, Option<NodeId>),
+    /// It holds a client's packet, and its VPN is known.
+    Client(Ip),
+    /// Its fate is decided.
+    Done(Fate),
+}
+
+impl From<DropReason> for Stage {
+    #[inline(always)]
+    fn from(reason: DropReason) -> Self {
+        Self::Done(Fate::Drop(reason))
+    }
+}
+
+/// What the stages know of one frame.
+#[derive(Clone, Copy, Debug)]
+struct Packet {
+    stage: Stage,
+    tally: Tally,
+    /// Its length as it leaves.
+    sent_len: u16,
+    /// The neighbour that it waits for, if it is [`Fate::Parked`].
+    awaited: Option<IpAddr>,
+}
+
+impl Packet {
+    #[inline(always)]
+    fn fate(&self) -> Option<Fate> {
+        if let Stage::Done(fate) = self.stage { Some(fate) } else { None }
+    }
+}
+
+/// What every stage may need.
+#[derive(Clone, Copy)]
+struct Scene<'a> {
+    tables: &'a Tables,
+    overlay: &'a Overlay,
+    mailbox: &'a Mailbox,
+    now: Nanos,
+}
+
+/// One worker's stages.
+pub struct Pipeline {
+    worker: usize,
+    stats: Arc<WorkerStats>,
+    mailbox: Arc<Mailbox>,
+    headers: Headers,
+    neighbors: Neighbors,
+    packets: [Packet; BURST],
+    len: usize,
+    /// Keeps a packet while one of several SAs with its SPI is tried.
+    spare: Vec<u8>,
+}
+
+impl Pipeline {
+    /// The pipeline of worker number `worker`.
+    pub fn new(worker: usize, stats: Arc<WorkerStats>, mailbox: Arc<Mailbox>) -> Self {
+        let packet = Packet { stage: DropReason::BadFrame.into(), tally: Tally::default(), sent_len: 0, awaited: None };
+        let (headers, neighbors, spare) = Default::default();
+        Self { worker, stats, mailbox, headers, neighbors, packets: [packet; BURST], len: 0, spare }
+    }
+
+    /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be sent.
+    ///
+    /// # Panics
+    /// If `tables` are not an edge's.
+    #[inline]
+    pub fn process<F: Frame>(&mut self, tables: &Tables, device: usize, frames: &mut [F], now: Nanos) {
+        let overlay = tables.overlay.as_ref().expect("only an edge has this pipeline");
+        let scene = Scene { tables, overlay, mailbox: &self.mailbox, now };
+        let packets = &mut self.packets[..frames.len()];
+        self.len = frames.len();
+        let seen = arrive::run(packets, frames, scene, device);
+        if seen.geneve {
+            verify::run(packets, frames, scene, &mut self.headers);
+        }
+        if seen.tunnels {
+            decrypt::run(packets, frames, scene, &mut self.spare);
+        }
+        let mut exits = [None; BURST];
+        route::run(packets, frames, scene, &mut exits);
+        depart::run(packets, frames, scene, &exits, &mut self.neighbors);
+    }
+
+    /// The port by which every frame of the last burst leaves, if they all leave by one.
+    #[inline(always)]
+    pub fn common_port(&self) -> Option<usize> {
+        common_port(self.packets[..self.len].iter().map(Packet::fate)).map(usize::from)
+    }
+
+    /// The fate of frame `index` of the last burst.
+    #[inline(always)]
+    pub fn fate(&self, index: usize) -> Fate {
+        self.packets[index].fate().expect("the last stage decides on every packet")
+    }
+
+    /// How frame `index` is to be counted.
+    pub fn tally(&self, index: usize) -> Tally {
+        self.packets[index].tally
+    }
+
+    /// The port and the neighbour that frame `index` waits for, if it is [`Fate::Parked`].
+    pub fn awaited(&self, index: usize) -> Option<(usize, IpAddr)> {
+        let Fate::Parked { port } = self.fate(index) else { return None };
+        Some((port.into(), self.packets[index].awaited?))
+    }
+
+    /// Drops frame `index` after all.
+    pub fn overrule(&mut self, index: usize, reason: DropReason) {
+        self.packets[index].stage = reason.into();
+    }
+
+    /// Counts the last burst, once its fates are final. Frames that are parked or split are counted later.
+    #[inline]
+    pub fn count(&self, tables: &Tables) {
+        count::run(&self.packets[..self.len], tables, &self.stats, self.worker);
+    }
+}

@@ -1,0 +1,193 @@
+//! Finds where each client's packet leads in its VPN. One that cannot go on may be replaced by the ICMP that answers
+//! it, and that is routed in its turn.
+
+use std::net::IpAddr;
+
+use stitch_shared::id::VpnId;
+
+use super::arrive::to_lan_twin;
+use super::{Packet, Scene, Stage, policy};
+use crate::datapath::{BURST, Fate, Frame};
+use crate::drop::DropReason;
+use crate::prefetch;
+use crate::probe::Health;
+use crate::tables::overlay::{Entry, Lane, Side, Target, Way};
+use crate::wire::envelope::{ethernet_len, put_ethernet};
+use crate::wire::icmp::{self, Problem};
+use crate::wire::ip::Ip;
+
+/// How a packet leaves.
+#[derive(Clone, Copy)]
+pub enum Exit<'a> {
+    /// Encrypted, for the VPN that has this ID at the other end.
+    Tunnel(&'a Way, VpnId),
+    /// By the LAN port with this index, to this router or else to its destination.
+    Lan(u16, Option<IpAddr>),
+}
+
+/// Why a packet does not leave as it is.
+#[derive(Clone, Copy)]
+enum Snag {
+    Local,
+    TooBig(u16),
+    Drop(DropReason),
+}
+
+#[inline]
+pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'a>, exits: &mut [Option<Exit<'a>>]) {
+    let mut entries = [None; BURST];
+    for (packet, entry) in packets.iter().zip(&mut entries) {
+        if let (Stage::Client(ip), Some(vpn)) = (&packet.stage, packet.tally.vpn) {
+            *entry = entry_for(ip, vpn, scene).inspect(|&entry| prefetch(entry));
+        }
+    }
+    for entry in entries.iter().flatten() {
+        if let Target::Reach(reach, _) = entry.first
+            && let Some(lanes) = scene.overlay.reaches.get(reach)
+        {
+            prefetch(lanes.as_ptr());
+            prefetch(lanes.as_ptr().cast::<u8>().wrapping_add(64));
+        }
+    }
+
+    for (((packet, frame), exit), entry) in packets.iter_mut().zip(frames).zip(exits).zip(entries) {
+        let (Stage::Client(ip), Some(vpn)) = (&packet.stage, packet.tally.vpn) else { continue };
+        *exit = match follow(entry, ip, frame.bytes(), vpn, scene) {
+            Ok(_) | Err(Snag::TooBig(_)) if !ip.has_hop_left(frame.bytes()) => {
+                answer(packet, frame, *ip, Snag::Drop(DropReason::HopLimit), scene)
+            }
+            Ok(exit) => {
+                ip.take_hop(frame.bytes_mut());
+                if ip.is_syn(frame.bytes()) {
+                    clamp(frame.bytes_mut(), ip, exit, vpn, scene);
+                }
+                Some(exit)
+            }
+            Err(snag) => answer(packet, frame, *ip, snag, scene),
+        };
+    }
+}
+
+#[inline(always)]
+fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
+    scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)].find(ip.destination.bits(ip.ipv6))
+}
+
+#[inline(always)]
+fn follow<'a>(entry: Option<&'a Entry>, ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'a>) -> Result<Exit<'a>, Snag> {
+    let entry = entry.ok_or(Snag::Drop(DropReason::NoVpnRoute))?;
+    let policy = policy::select(&scene.overlay.site, vpn, ip, frame);
+    let lane = |reach| scene.overlay.reaches.get(reach).and_then(|lanes| lanes.get(policy));
+    let target = match &entry.others {
+        None => entry.first,
+        Some(others) => {
+            let health = |target: &Target| match *target {
+                Target::Reach(reach, _) => {
+                    lane(reach).map_or((true, Health::Down), |it: &Lane| (it.first.is_err(), it.health))
+                }
+                _ => (false, Health::Up),
+            };
+            [entry.first].into_iter().chain(others.iter().copied()).min_by_key(health).unwrap_or(entry.first)
+        }
+    };
+    let (exit, mtu) = match target {
+        Target::Local => return Err(Snag::Local),
+        Target::Discard => return Err(Snag::Drop(DropReason::NoVpnRoute)),
+        Target::Lan(port, via) => (Exit::Lan(port, via), scene.tables.underlay.ports()[usize::from(port)].mtu),
+        Target::Reach(reach, vpn) => {
+            let way = lane(reach).ok_or(DropReason::NoSa).and_then(|lane| lane.way(|| policy::flow(ip, frame)));
+            let way = way.map_err(Snag::Drop)?;
+            way.sa.prefetch();
+            (Exit::Tunnel(way, vpn), way.mtu)
+        }
+    };
+    if ip.size() > mtu.into() { Err(Snag::TooBig(mtu)) } else { Ok(exit) }
+}
+
+/// A SYN limits the segments that come back, so the way back matters as well as the way on.
+#[cold]
+fn clamp(frame: &mut [u8], ip: &Ip, exit: Exit<'_>, vpn: u8, scene: Scene<'_>) {
+    let back = Ip { source: ip.destination, destination: ip.source, ..*ip };
+    for exit in [Some(exit), follow(entry_for(&back, vpn, scene), &back, frame, vpn, scene).ok()] {
+        if let Some(Exit::Tunnel(way, _)) = exit {
+            ip.clamp_mss(frame, way.mtu);
+        }
+    }
+}
+
+/// Deals with a packet that cannot go on. Returns the exit of the ICMP that has taken its place, if any has.
+#[cold]
+fn answer<'a>(packet: &mut Packet, frame: &mut impl Frame, ip: Ip, snag: Snag, scene: Scene<'a>) -> Option<Exit<'a>> {
+    let (came_by, vpn) = (usize::from(packet.tally.port), packet.tally.vpn?);
+    let is_from_lan = matches!(scene.overlay.site.sides[came_by], Side::Lan { .. });
+    let own_ports = scene.overlay.site.vpns[usize::from(vpn)].ports.iter().copied();
+    let own_ports = is_from_lan.then_some(came_by).into_iter().chain(own_ports);
+
+    let (reason, reply) = match snag {
+        Snag::Local => match icmp::answer_ping(frame.bytes_mut(), &ip) {
+            Some(start) => (None, Some(start)),
+            None => {
+                packet.stage = to_lan_twin(frame.bytes(), &ip, came_by, scene).unwrap_or_else(Stage::from);
+                return None;
+            }
+        },
+        Snag::TooBig(fits) if ip.may_be_split(frame.bytes()) => {
+            packet.stage = split(frame, &ip, fits, own_ports, scene).unwrap_or(DropReason::TooBig.into());
+            return None;
+        }
+        Snag::TooBig(fits) => {
+            (Some(DropReason::TooBig), error(frame, &ip, Problem::TooBig(fits), vpn, own_ports, scene))
+        }
+        Snag::Drop(reason @ DropReason::HopLimit) => {
+            (Some(reason), error(frame, &ip, Problem::HopLimit, vpn, own_ports, scene))
+        }
+        Snag::Drop(reason @ DropReason::NoVpnRoute) => {
+            (Some(reason), error(frame, &ip, Problem::Unreachable, vpn, own_ports, scene))
+        }
+        // The tunnel may be back in a moment, and an error would end connections that could have waited.
+        Snag::Drop(reason) => (Some(reason), None),
+    };
+    let reply = reply.and_then(|start| Ip::parse(frame.bytes(), start, ip.ipv6, true).ok());
+    let exit = reply.map(|reply| (reply, follow(entry_for(&reply, vpn, scene), &reply, frame.bytes(), vpn, scene)));
+    if let Some((reply, Ok(exit))) = exit {
+        (packet.stage, packet.tally.answered) = (Stage::Client(reply), reason);
+        return Some(exit);
+    }
+    packet.stage = reason.unwrap_or(DropReason::NoVpnRoute).into();
+    None
+}
+
+/// Puts an error in the packet's place, if one may be sent, and returns where it starts.
+fn error(
+    frame: &mut impl Frame,
+    ip: &Ip,
+    problem: Problem,
+    vpn: u8,
+    own_ports: impl Iterator<Item = usize>,
+    scene: Scene<'_>,
+) -> Option<usize> {
+    let addresses = own_ports.flat_map(|port| &scene.tables.underlay.ports()[port].addresses).map(|net| net.addr());
+    // A VPN that only passes through has no address here, and TCP still needs to be told.
+    let own = addresses.chain([scene.overlay.site.id, ip.destination.into()]).find(|own| own.is_ipv6() == ip.ipv6)?;
+    let limiter = &scene.overlay.site.vpns[usize::from(vpn)].errors[usize::from(matches!(problem, Problem::TooBig(_)))];
+    (icmp::deserves_error(frame.bytes(), ip) && limiter.admit(scene.now, 1)).then_some(())?;
+    let mut error = icmp::Error::new();
+    icmp::error(frame.bytes(), ip, own, problem, &mut error);
+    frame.make_room(0, 0..0, error.len())?.copy_from_slice(&error);
+    Some(0)
+}
+
+/// Readies the packet to be cut up. Its fragments will then arrive as if from a LAN port of its VPN.
+fn split(
+    frame: &mut impl Frame,
+    ip: &Ip,
+    fits: u16,
+    mut own_ports: impl Iterator<Item = usize>,
+    scene: Scene<'_>,
+) -> Option<Stage> {
+    let index = own_ports.next()?;
+    let port = &scene.tables.underlay.ports()[index];
+    let bytes = frame.make_room(ethernet_len(port.vlan), ip.start..ip.end, 0)?;
+    put_ethernet(bytes, [port.attachment.mac; 2], port.vlan, false);
+    Some(Stage::Done(Fate::Split { port: index as u16, fits }))
+}

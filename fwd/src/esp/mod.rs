@@ -1,0 +1,183 @@
+//! ESP (RFC 4303). An SA owns its key, its counter and its replay window, and any number of workers use it at once.
+//!
+//! Those three are made together and end together. So as long as no key is ever given to two SAs, which [`crate::keys`]
+//! sees to, no key and IV pair repeats and no window starts afresh.
+
+mod cipher;
+pub mod ledger;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use stitch_shared::ipsec::Suite;
+
+use self::cipher::Keyed;
+pub use self::cipher::Sizes;
+use self::ledger::Record;
+use crate::drop::DropReason;
+use crate::keys::Heard;
+use crate::tables::window::Window;
+use crate::wire::ESP_HEADER;
+
+/// The Pad Length and the Next Header.
+const TRAILER: usize = 2;
+/// RFC 4303 §2.4.
+const PADDING: [u8; 15] = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+
+impl Sizes {
+    /// How many octets follow a payload of `len`.
+    #[inline(always)]
+    pub fn tail(self, len: usize) -> usize {
+        let mask = usize::from(self.block) - 1;
+        ((len + TRAILER + mask) & !mask) - len + usize::from(self.icv)
+    }
+
+    /// The longest payload that makes a packet of at most `room`.
+    pub fn most_payload(self, room: usize) -> usize {
+        let text = room.saturating_sub(usize::from(self.head) + usize::from(self.icv));
+        (text & !(usize::from(self.block) - 1)).saturating_sub(TRAILER)
+    }
+}
+
+/// An SA that this node sends on.
+pub struct Outbound {
+    /// Its SPI.
+    pub spi: u32,
+    /// What it adds to a payload.
+    pub sizes: Sizes,
+    esn: bool,
+    cipher: Keyed,
+    /// The last sequence number given out, and the last that may be used.
+    sent: AtomicU64,
+    ceiling: AtomicU64,
+    /// The IV is the sequence number plus this.
+    iv_offset: u64,
+    /// The packet with this number raises the flag.
+    wear: (u64, Arc<AtomicBool>),
+}
+
+impl Outbound {
+    /// An SA that has sent nothing. It raises `wear.1` when it has sent `wear.0` packets, or half of all that it can.
+    pub fn new(spi: u32, suite: Suite, key: &[u8], wear: (u64, Arc<AtomicBool>)) -> Self {
+        let ((cipher, sizes), last) = (Keyed::new(suite.algorithm, key), last_number(suite.esn));
+        let (sent, ceiling, wear) = (AtomicU64::new(0), AtomicU64::new(last), (wear.0.min(last / 2), wear.1));
+        Self { spi, sizes, esn: suite.esn, cipher, sent, ceiling, iv_offset: 0, wear }
+    }
+
+    /// The same SA, going on after `sent` packets with IVs from `iv_offset` up. It sends nothing until it is allowed.
+    pub fn resuming(self, sent: u64, iv_offset: u64) -> Self {
+        Self { sent: sent.into(), ceiling: 0.into(), iv_offset, ..self }
+    }
+
+    /// Lets it send up to this sequence number.
+    pub fn allow(&self, ceiling: u64) {
+        self.ceiling.fetch_max(ceiling.min(last_number(self.esn)), Release);
+    }
+
+    /// The last sequence number that it has used.
+    pub fn sent(&self) -> u64 {
+        self.sent.load(Relaxed)
+    }
+
+    /// Starts loading what [`Outbound::seal`] will need.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        crate::prefetch(&self.sent);
+        crate::prefetch(&self.cipher);
+    }
+
+    /// Makes `packet` ESP. It holds a payload of `len` octets, with [`Sizes::head`] before and [`Sizes::tail`] after.
+    #[inline(always)]
+    pub fn seal(&self, packet: &mut [u8], len: usize, next_header: u8) -> Result<(), DropReason> {
+        // Two workers may both pass the first test. Without it, refused packets would use up numbers.
+        let ceiling = self.ceiling.load(Acquire);
+        let number = if self.sent() < ceiling { self.sent.fetch_add(1, Relaxed) + 1 } else { u64::MAX };
+        if number > ceiling {
+            return Err(DropReason::SaExhausted);
+        }
+        if number == self.wear.0 {
+            self.wear.1.store(true, Relaxed);
+        }
+        let (icv, header) = (self.sizes.icv.into(), u64::from(self.spi) << 32 | u64::from(number as u32));
+        packet[..ESP_HEADER].copy_from_slice(&header.to_be_bytes());
+        let (padding, trailer) = (usize::from(self.sizes.head) + len, packet.len() - icv - TRAILER);
+        // Whatever of this is not padding is overwritten below.
+        packet[padding..][..PADDING.len()].copy_from_slice(&PADDING);
+        packet[trailer..][..TRAILER].copy_from_slice(&[(trailer - padding) as u8, next_header]);
+        let high = self.esn.then_some((number >> 32) as u32);
+        self.cipher.seal(packet, icv, number.wrapping_add(self.iv_offset), high).ok_or(DropReason::BadEsp)
+    }
+}
+
+/// The highest sequence number of an SA. With 64 bits it leaves room for the window's own arithmetic.
+fn last_number(esn: bool) -> u64 {
+    if esn { u64::MAX / 2 } else { u32::MAX.into() }
+}
+
+/// An SA that this node receives on.
+pub struct Inbound {
+    /// Its SPI, which another SA may have too.
+    pub spi: u32,
+    sizes: Sizes,
+    esn: bool,
+    /// Raised by each packet that passes.
+    pub heard: Heard,
+    cipher: Keyed,
+    window: Window,
+    /// Every number up to this counts as seen.
+    floor: u64,
+    record: Option<Record>,
+}
+
+impl Inbound {
+    /// An SA with a replay window of `window` packets. With a `record`, it goes on from that and keeps it up to date.
+    pub fn new(spi: u32, suite: Suite, key: &[u8], window: u32, record: Option<Record>) -> Self {
+        let (cipher, sizes) = Keyed::new(suite.algorithm, key);
+        let floor = record.as_ref().map_or(0, |record| record.counter().load(Relaxed).min(last_number(true)));
+        let window = Window::starting_at(window, floor);
+        Self { spi, sizes, esn: suite.esn, heard: Heard::default(), cipher, window, floor, record }
+    }
+
+    /// The highest sequence number that has passed.
+    pub fn received(&self) -> u64 {
+        self.window.highest()
+    }
+
+    /// Starts loading what [`Inbound::open`] will need.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        crate::prefetch(&self.window);
+        crate::prefetch(&self.cipher);
+    }
+
+    /// Checks and decrypts `packet` in place. Returns where its payload is, and its Next Header.
+    #[inline(always)]
+    pub fn open(&self, packet: &mut [u8]) -> Result<(Range<usize>, u8), DropReason> {
+        let [head, block, icv] = [self.sizes.head, self.sizes.block, self.sizes.icv].map(usize::from);
+        let text = packet.len().checked_sub(head + icv).filter(|text| *text > 0 && text & (block - 1) == 0);
+        let end = head + text.ok_or(DropReason::BadEsp)?;
+        let low = u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]);
+        let number = if self.esn { self.window.extend(low) } else { low.into() };
+        if number <= self.floor || !self.window.is_new(number) {
+            return Err(DropReason::Replayed);
+        }
+        self.cipher.open(packet, icv, self.esn.then_some((number >> 32) as u32)).ok_or(DropReason::DecryptFailed)?;
+        // Only this counts (RFC 4303 §3.4.3): a copy in the same burst, or on another worker, has passed the test above.
+        if !self.window.accept_whole(number) {
+            return Err(DropReason::Replayed);
+        }
+        self.heard.raise();
+        if let Some(record) = &self.record {
+            record.raise(number);
+        }
+
+        let (trailer, padding) = (end - TRAILER, packet[end - TRAILER]);
+        let payload_end = trailer.checked_sub(padding.into()).filter(|&at| at >= head).ok_or(DropReason::BadEsp)?;
+        if !packet[payload_end..trailer].iter().copied().eq((0..padding).map(|index| index + 1)) {
+            return Err(DropReason::BadEsp);
+        }
+        Ok((head..payload_end, packet[end - 1]))
+    }
+}

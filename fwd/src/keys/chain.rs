@@ -1,0 +1,125 @@
+//! The keys that two nodes have derived, oldest first, and which of them to send with. This is what makes a rekey lose
+//! nothing.
+//!
+//! A node accepts every key of the chain. The peer has installed a key before it advertises its own half, so a key is
+//! safe to send with as soon as the peer is known to have *our* half: once anything has arrived under a key of that
+//! generation of ours. If both rekey at once neither knows that, and a probe under the newest key breaks the tie.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::{Nanos, SECOND};
+
+/// A key that has been replaced is kept until the peer has not used it for this long.
+const GRACE: Nanos = 5 * SECOND;
+/// The most keys in a chain, and the most if the peer has never been heard.
+const LONGEST: usize = 6;
+const LONGEST_UNHEARD: usize = 3;
+
+/// A flag that workers raise when a key has authenticated a packet.
+#[derive(Debug, Default)]
+pub struct Heard(AtomicBool);
+
+impl Heard {
+    /// It writes only once between two looks, so that workers can share its cache line.
+    #[inline(always)]
+    pub fn raise(&self) {
+        if !self.0.load(Relaxed) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    /// Whether it has been raised since the last call.
+    pub fn take(&self) -> bool {
+        self.0.swap(false, Relaxed)
+    }
+}
+
+/// The keys for both directions that one pair of generations gives.
+pub trait Keys {
+    /// Whether they have authenticated a packet since the last call.
+    fn take_heard(&self) -> bool;
+
+    /// Whether `other` is the very same.
+    fn is(&self, other: &Self) -> bool;
+}
+
+struct Link<K> {
+    keys: K,
+    /// Of this node.
+    generation: u64,
+    heard_at: Option<Nanos>,
+}
+
+/// The chain.
+pub struct Chain<K> {
+    links: Vec<Link<K>>,
+    /// The latest generation of this node that the peer is known to have.
+    confirmed: Option<u64>,
+}
+
+impl<K> Default for Chain<K> {
+    fn default() -> Self {
+        Self { links: Vec::new(), confirmed: None }
+    }
+}
+
+impl<K: Keys> Chain<K> {
+    /// Makes `keys`, which come from this `generation` of the node, the newest.
+    pub fn push(&mut self, keys: K, generation: u64) {
+        let known = self.links.iter().position(|link| link.keys.is(&keys)).map(|index| self.links.remove(index));
+        self.links.reserve_exact(1);
+        self.links.push(known.unwrap_or(Link { keys, generation, heard_at: None }));
+        if self.links.len() > if self.confirmed.is_some() { LONGEST } else { LONGEST_UNHEARD } {
+            let (sending, older) = (self.sending_index(), &self.links[..self.links.len() - 1]);
+            let spare = older.iter().enumerate().filter(|&(index, _)| Some(index) != sending);
+            let least_used = spare.min_by_key(|(_, link)| link.heard_at).map_or(0, |(index, _)| index);
+            self.links.remove(least_used);
+        }
+    }
+
+    fn sending_index(&self) -> Option<usize> {
+        let is_known = |link: &Link<K>| Some(link.generation) <= self.confirmed;
+        self.links.iter().rposition(is_known).or(self.links.len().checked_sub(1))
+    }
+
+    /// The keys to send with.
+    pub fn sending(&self) -> Option<&K> {
+        Some(&self.links[self.sending_index()?].keys)
+    }
+
+    /// The newest keys, unless the peer has used them. Probes go under these as well.
+    pub fn unproven(&self) -> Option<&K> {
+        self.links.last().filter(|link| link.heard_at.is_none()).map(|link| &link.keys)
+    }
+
+    /// The keys to accept, the newest first.
+    pub fn all(&self) -> impl Iterator<Item = &K> {
+        self.links.iter().rev().map(|link| &link.keys)
+    }
+
+    /// Whether [`Chain::review`] has nothing left to find.
+    pub fn is_settled(&self) -> bool {
+        self.links.len() <= 1 && self.unproven().is_none()
+    }
+
+    /// Takes note of what the workers have heard, and lets go of what is done with. Returns whether anything changed.
+    pub fn review(&mut self, now: Nanos) -> bool {
+        let mut changed = false;
+        for link in self.links.iter_mut().filter(|link| link.keys.take_heard()) {
+            changed |= link.heard_at.replace(now).is_none();
+            self.confirmed = self.confirmed.max(Some(link.generation));
+        }
+        // An older key counts as heard until a newer one is, since its packets may be on a slower path.
+        let Some(proven) = self.links.iter().rposition(|link| link.heard_at.is_some()) else { return changed };
+        if changed {
+            self.links[..proven].iter_mut().for_each(|link| link.heard_at = Some(now));
+        }
+        let is_done = |link: &mut Link<K>| link.heard_at.is_none_or(|at| now - at >= GRACE);
+        changed | (self.links.extract_if(..proven, is_done).count() > 0)
+    }
+
+    /// Drops the keys that have `expired`. Returns whether there were any.
+    pub fn expire(&mut self, expired: impl Fn(&K) -> bool) -> bool {
+        self.links.extract_if(.., |link| expired(&link.keys)).count() > 0
+    }
+}

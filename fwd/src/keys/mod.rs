@@ -1,0 +1,222 @@
+//! This node's keys. Only public values leave the forwarder, and the agent carries them.
+//!
+//! The private keys live and die with the SAs' counters and windows, so a forwarder that restarts cannot use a key
+//! again, and an agent that restarts changes nothing. Within one generation, whatever derives a key that has been
+//! derived before gets the SA that already has it.
+
+mod chain;
+mod established;
+mod generation;
+mod hop;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use sha2::{Digest, Sha256};
+use stitch_shared::config::{Config, Ipsec};
+use stitch_shared::id::NodeId;
+use stitch_shared::ipsec::{Mismatch, Offer, Suite, Transform};
+
+pub use self::chain::{Chain, Heard, Keys};
+pub use self::established::{Associations, Established};
+pub use self::generation::random;
+use self::generation::{Direction, Generation, Purpose, Shared};
+pub use self::hop::HopChain;
+use crate::esp::ledger::Name;
+use crate::esp::{Inbound, Outbound};
+use crate::{Nanos, SECOND, nanos};
+
+/// Whatever asks for them, rekeys are no closer than this.
+const REKEY_GAP: Nanos = SECOND;
+/// A peer cannot make this node's SAs shorter-lived than this, since a rekey concerns all its other peers.
+const SHORTEST_ASKED: Duration = Duration::from_secs(10);
+/// How many SAs that no tunnel uses are kept in case their routes come back. One more brings a rekey, which frees all.
+const MAX_DORMANT: usize = 4096;
+
+/// The SAs for the two directions.
+#[derive(Clone)]
+pub struct Duplex {
+    /// From this node.
+    pub outbound: Arc<Outbound>,
+    /// To this node.
+    pub inbound: Arc<Inbound>,
+}
+
+/// All the SAs that one agreement with another edge gives.
+pub struct Association {
+    /// Their algorithms.
+    pub suite: Suite,
+    /// For clients' traffic.
+    pub data: Duplex,
+    /// For probes. A pre-established SA has no second pair.
+    pub probes: Option<Duplex>,
+    /// When they were made, and how long they last, if they were derived.
+    pub life: Option<(Nanos, Nanos)>,
+}
+
+impl Association {
+    /// Those that probes use.
+    pub fn probing(&self) -> &Duplex {
+        self.probes.as_ref().unwrap_or(&self.data)
+    }
+
+    /// Whether its lifetime ended at least `margin` ago.
+    pub fn is_overdue(&self, now: Nanos, margin: Nanos) -> bool {
+        self.life.is_some_and(|(born, lifetime)| now >= born + lifetime + margin)
+    }
+
+    /// Whether it is time to replace it. A peer with a shorter lifetime has had its own turn by then.
+    pub fn is_due(&self, now: Nanos) -> bool {
+        self.life.is_some_and(|(born, lifetime)| now >= born + lifetime / 20 * 19)
+    }
+}
+
+impl Keys for Arc<Association> {
+    fn take_heard(&self) -> bool {
+        self.data.inbound.heard.take() | self.probing().inbound.heard.take()
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(self, other)
+    }
+}
+
+/// The present generation, and all that has been derived from it.
+pub struct Keyring {
+    id: NodeId,
+    settings: Ipsec,
+    window: u32,
+    current: Generation,
+    born: Nanos,
+    due: Nanos,
+    /// Raised by the worker that sends an SA's last packet before a rekey, and by anything else that needs one.
+    worn: Arc<AtomicBool>,
+    /// By the name of the key that each sends with.
+    derived: HashMap<Name, Arc<Association>>,
+    /// How many rekeys there have been.
+    pub rekeys: u64,
+}
+
+impl Keyring {
+    /// The first generation of a node, at time zero.
+    pub fn new(config: &Config) -> Self {
+        // The counter should rise over a restart too. Nothing depends on the clock being right.
+        let clock = SystemTime::UNIX_EPOCH.elapsed().map_or(1, |since| since.as_secs() as u32);
+        let (id, settings) = (config.node.id, config.ipsec.clone());
+        Self {
+            current: generation(id, &settings, clock.into(), true),
+            due: lifespan(&settings),
+            id,
+            settings,
+            window: config.forwarder.replay_window,
+            born: 0,
+            worn: Arc::default(),
+            derived: HashMap::new(),
+            rekeys: 0,
+        }
+    }
+
+    /// Takes a new config. If that changes any SA, a rekey is due.
+    pub fn configure(&mut self, config: &Config) {
+        if self.settings != config.ipsec || config.site.is_some() && self.window != config.forwarder.replay_window {
+            self.ask_for_rekey();
+        }
+        (self.settings, self.window) = (config.ipsec.clone(), config.forwarder.replay_window);
+    }
+
+    /// The present generation's public values.
+    pub fn offer(&self) -> &Offer {
+        &self.current.offer
+    }
+
+    /// Has the next [`Keyring::renew`] that can rekey do so.
+    pub fn ask_for_rekey(&self) {
+        self.worn.store(true, Relaxed);
+    }
+
+    /// Starts a new generation if one is due, and says whether it did. `in_use` is how many SAs tunnels may hold.
+    pub fn renew(&mut self, now: Nanos, in_use: usize) -> bool {
+        let is_due = now >= self.due || self.worn.load(Relaxed) || self.derived.len() > in_use + MAX_DORMANT;
+        if !is_due || now < self.born + REKEY_GAP {
+            return false;
+        }
+        let counter = (self.offer().counter as u32).wrapping_add(1);
+        self.current = generation(self.id, &self.settings, counter.into(), false);
+        (self.born, self.due, self.rekeys) = (now, now + lifespan(&self.settings), self.rekeys + 1);
+        (self.worn, self.derived) = Default::default();
+        true
+    }
+
+    /// The SAs between the present generation and the edge `peer`. `None` if they must wait for a rekey.
+    pub fn associate(&mut self, peer: NodeId, offer: &Offer, now: Nanos) -> Result<Option<Arc<Association>>, Mismatch> {
+        let suite = self.offer().common_suite(offer)?;
+        let shared = self.current.agree(peer, offer)?;
+        let name = name_of(suite, shared.esp(Purpose::DATA, suite.algorithm, Direction::Send).1.expose());
+        if let Some(known) = self.derived.get(&name) {
+            // The peer has changed its terms and not its keys. A second SA with the same key would repeat IVs.
+            if known.suite != suite {
+                self.ask_for_rekey();
+            }
+            return Ok((known.suite == suite).then(|| known.clone()));
+        }
+        let asked = Some(Duration::from_secs(offer.lifetime.into())).filter(|asked| !asked.is_zero());
+        let lifetime = asked.map_or(Duration::MAX, |asked| asked.max(SHORTEST_ASKED)).min(self.settings.lifetime);
+        let association = Arc::new(Association {
+            suite,
+            data: self.duplex(&shared, Purpose::DATA, suite),
+            probes: Some(self.duplex(&shared, Purpose::PROBES, suite)),
+            life: Some((now, nanos(lifetime))),
+        });
+        self.derived.insert(name, association.clone());
+        Ok(Some(association))
+    }
+
+    fn duplex(&self, shared: &Shared, purpose: Purpose, suite: Suite) -> Duplex {
+        let (spi, key) = shared.esp(purpose, suite.algorithm, Direction::Send);
+        let outbound = Outbound::new(spi, suite, key.expose(), (self.settings.rekey_packets, self.worn.clone()));
+        let (spi, key) = shared.esp(purpose, suite.algorithm, Direction::Receive);
+        let inbound = Inbound::new(spi, suite, key.expose(), self.window, None);
+        Duplex { outbound: Arc::new(outbound), inbound: Arc::new(inbound) }
+    }
+
+    /// Stands for the present generation and `offer` together, so that nothing is derived again while both stay.
+    pub fn basis(&self, offer: &Offer) -> Name {
+        let mut hash = Sha256::new_with_prefix(self.rekeys.to_be_bytes()).chain_update([offer.nonce.len() as u8]);
+        hash.update(&offer.nonce);
+        offer.public_keys.iter().for_each(|(_, key)| hash.update(key));
+        for Transform { kind, id, key_bits } in &offer.transforms {
+            hash.update([u16::from(*kind), *id, *key_bits].map(u16::to_be_bytes).as_flattened());
+        }
+        hash.finalize().as_chunks().0[0]
+    }
+}
+
+fn generation(id: NodeId, settings: &Ipsec, counter: u64, initial_contact: bool) -> Generation {
+    let lengths = [Transform::ESN, Transform::NO_ESN].into_iter().filter(|_| settings.esn);
+    let mut transforms = Vec::new();
+    for transform in settings.algorithms.iter().flat_map(|algorithm| algorithm.transforms()).chain(lengths) {
+        if !transforms.contains(&transform) {
+            transforms.push(transform);
+        }
+    }
+    let (lifetime, mode) = (settings.lifetime.as_secs() as u32, settings.simplified.then_some(settings.mode));
+    let (nonce, public_keys) = Default::default();
+    Generation::new(
+        id,
+        &settings.groups,
+        Offer { counter, initial_contact, nonce, public_keys, lifetime, transforms, mode },
+    )
+}
+
+/// How long a generation is used: 80 to 90% of the lifetime, so that nodes which started together drift apart.
+fn lifespan(settings: &Ipsec) -> Nanos {
+    nanos(settings.lifetime) / 2560 * (2048 + Nanos::from(random::<1>()[0]))
+}
+
+/// A hash of the cipher's key alone, since a key that comes back with another salt or HMAC is still the same key.
+fn name_of(suite: Suite, material: &[u8]) -> Name {
+    let key = &material[..suite.algorithm.cipher().key_octets()];
+    Sha256::new_with_prefix("stitch key name").chain_update(key).finalize().as_chunks().0[0]
+}

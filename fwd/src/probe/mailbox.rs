@@ -1,0 +1,172 @@
+//! The bounded queues between the workers and the prober.
+//!
+//! A probe gets in only if it is authentic, fresh and within its sender's allowance, in that order. So neither forgery
+//! nor replay costs a neighbour its sessions, and no neighbour can crowd out another's.
+
+use std::net::SocketAddr;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::Thread;
+
+use crossbeam_queue::ArrayQueue;
+use stitch_shared::id::NodeId;
+use stitch_shared::state::{EdgeKey, MAX_LOCATORS};
+
+use super::Path;
+use crate::dpdk::Mbuf;
+use crate::drop::DropReason;
+use crate::tables::Credentials;
+use crate::tables::limiter::Limiter;
+use crate::wire::geneve::Shape;
+use crate::wire::inner::Ends;
+use crate::wire::probe::Probe;
+use crate::{Nanos, SECOND};
+
+const LETTERS: usize = 8192;
+const FRAMES: usize = 1024;
+/// What one node may post, a second and at once: enough for 16 sessions at the shortest intervals.
+pub const PROBES_PER_NODE: (u64, u64) = (4000, 512);
+const MOVES_PER_EDGE: (u64, u64) = (20, 4);
+/// ICMP errors to one neighbour, a second and at once.
+const ERRORS_PER_NEIGHBOR: (u64, u64) = (10, 10);
+/// A session that has been silent for this long takes any serial number, as its sender's clock may have been set back.
+const FORGET: Nanos = 5 * SECOND;
+
+/// What a worker has for the prober.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Letter {
+    /// A probe.
+    Probe {
+        /// Who sent it, and the way back.
+        back: Path,
+        /// What it says.
+        probe: Probe,
+        /// Whether nobody else can have made it, which a `header` MAC does not show.
+        is_proven: bool,
+        /// When it came.
+        at: Nanos,
+    },
+    /// An answer to STUN, or something that looks like one.
+    Stun(Box<[u8]>),
+    /// An edge's newest packet, with a `packet` MAC, has come from where its traffic is not being sent.
+    Moved(EdgeKey, SocketAddr),
+}
+
+/// What one neighbour may cause besides forwarding.
+#[derive(Debug)]
+pub struct Allowances {
+    /// The ICMP errors that it is sent.
+    pub errors: Limiter,
+    /// Made by the first authentic probe, since many edges send none.
+    posting: OnceLock<Box<Posting>>,
+}
+
+#[derive(Debug)]
+struct Posting {
+    limiter: Limiter,
+    moves: Limiter,
+    /// For each session, the highest serial number and when it came.
+    latest: [[AtomicU64; 2]; MAX_LOCATORS],
+}
+
+impl Default for Allowances {
+    fn default() -> Self {
+        Self { errors: Limiter::packets(ERRORS_PER_NEIGHBOR), posting: OnceLock::new() }
+    }
+}
+
+impl Allowances {
+    fn posting(&self) -> &Posting {
+        self.posting.get_or_init(|| {
+            Box::new(Posting {
+                limiter: Limiter::packets(PROBES_PER_NODE),
+                moves: Limiter::packets(MOVES_PER_EDGE),
+                latest: Default::default(),
+            })
+        })
+    }
+
+    /// The limit on its [`Letter::Moved`].
+    pub fn moves(&self) -> &Limiter {
+        &self.posting().moves
+    }
+
+    fn is_fresh(&self, probe: &Probe, now: Nanos) -> bool {
+        let Some([highest, at]) = self.posting().latest.get(usize::from(probe.session)) else { return false };
+        let Some(serial) = probe.serial else { return true };
+        let is_fresh = serial > highest.load(Relaxed) || now.saturating_sub(at.load(Relaxed)) >= FORGET;
+        if is_fresh {
+            highest.store(serial, Relaxed);
+            at.store(now, Relaxed);
+        }
+        is_fresh
+    }
+}
+
+/// The node that a probe in GENEVE claims to come from.
+pub struct Neighbor<'a> {
+    /// Who it is, and the way back.
+    pub back: Path,
+    /// Its ID, and this node's.
+    pub ends: [NodeId; 2],
+    /// How it authenticates.
+    pub credentials: &'a Credentials,
+    /// What it may post.
+    pub allowances: &'a Allowances,
+}
+
+/// The queues.
+pub struct Mailbox {
+    /// For the prober.
+    pub letters: ArrayQueue<Letter>,
+    /// From the prober, each with the index of its port.
+    pub frames: ArrayQueue<(usize, Mbuf)>,
+    /// The prober's thread. A replay has none, and its letters are thrown away.
+    pub(super) reader: OnceLock<Thread>,
+}
+
+impl Default for Mailbox {
+    fn default() -> Self {
+        Self { letters: ArrayQueue::new(LETTERS), frames: ArrayQueue::new(FRAMES), reader: OnceLock::new() }
+    }
+}
+
+impl Mailbox {
+    /// The most mbufs that it holds.
+    pub const MOST_MBUFS: u32 = FRAMES as u32;
+
+    /// Posts a letter if `limiter` allows it. This makes a system call if the prober is asleep.
+    pub fn post(&self, limiter: &Limiter, now: Nanos, letter: impl FnOnce() -> Letter) -> Result<(), DropReason> {
+        if !limiter.admit(now, 1) {
+            return Err(DropReason::HostBusy);
+        }
+        let Some(reader) = self.reader.get() else {
+            self.letters.force_push(letter());
+            return Ok(());
+        };
+        self.letters.push(letter()).map_err(|_| DropReason::HostBusy)?;
+        reader.unpark();
+        Ok(())
+    }
+
+    /// Checks and posts the probe in a GENEVE `datagram`.
+    pub fn post_from(&self, from: &Neighbor<'_>, datagram: &[u8], shape: Shape, now: Nanos) -> Result<(), DropReason> {
+        let is_proven = match from.credentials {
+            Credentials::Trusted => false,
+            Credentials::Keys(keys) if keys.verify(datagram, shape).is_some() => keys.per_packet(),
+            _ => return Err(DropReason::AuthFailed),
+        };
+        let probe = Probe::parse(&datagram[shape.len.into()..], &Ends::new(from.ends)).ok_or(DropReason::BadProbe)?;
+        // A serial number that anyone could have forged must not shut the real ones out.
+        let probe = Probe { serial: probe.serial.filter(|_| is_proven), ..probe };
+        if !from.allowances.is_fresh(&probe, now) {
+            return Err(DropReason::Replayed);
+        }
+        self.post(&from.allowances.posting().limiter, now, || Letter::Probe {
+            back: from.back,
+            probe,
+            is_proven,
+            at: now,
+        })
+    }
+}

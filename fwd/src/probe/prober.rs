@@ -1,0 +1,325 @@
+//! All of a node's sessions. It does no I/O, and is given the time.
+//!
+//! A node opens a session on each path that it may send by. The other end needs no list of paths: it answers any
+//! authentic session by the way that it came, for as long as it hears it. Only two gateways share one session.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use stitch_shared::config::{Class, Probes};
+
+use super::stun::Client;
+use super::watch::{Context, Watch};
+use super::{Course, Far, Letter, Order, Outgoing, Path, Report, Verdict, bfd};
+use crate::tables::Tables;
+use crate::wire::bfd::State;
+use crate::wire::probe::{Body, Echo, Probe};
+use crate::{Nanos, SECOND, nanos};
+
+/// The most sessions that one node may open with another, each way.
+const MAX_SESSIONS: u16 = 256;
+/// With many sessions the intervals grow, so that BFD and echoes each send at most one packet in this time.
+const SHARE: Nanos = 50_000;
+/// How long a session that the other end opened is kept once it is silent and down.
+const LINGER: Nanos = 5 * SECOND;
+
+/// The other end, whether this node opened the session, and the opener's number for it.
+type Name = (Far, bool, u16);
+
+struct Session {
+    name: Name,
+    course: Course,
+    bfd: bfd::Session,
+    /// Present if this node opened it.
+    watch: Option<Box<Watch>>,
+    /// Of the last packet received.
+    heard_at: Nanos,
+    serial: Option<u64>,
+    rank: u8,
+    /// Its place in the timers.
+    due: Option<Nanos>,
+    /// The rank and the way back, as last reported.
+    reached: Option<(u8, Course)>,
+    is_proven: bool,
+}
+
+/// What `show` and the metrics tell of a session.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    /// Whom it is with.
+    pub path: Path,
+    /// Its state.
+    pub state: State,
+    /// How long the other end may be silent.
+    pub detection_time: Option<Nanos>,
+    /// If this node opened it: the verdict, and how often it has gone down.
+    pub watched: Option<(Verdict, u64)>,
+    /// The loss as a fraction, the delay and the jitter.
+    pub quality: Option<(f64, Nanos, Nanos)>,
+}
+
+/// The prober.
+pub struct Prober {
+    settings: Probes,
+    classes: Vec<Class>,
+    /// By discriminator.
+    sessions: HashMap<u32, Session>,
+    names: BTreeMap<Name, u32>,
+    timers: BTreeSet<(Nanos, u32)>,
+    stun: Vec<Client>,
+    serial: u64,
+    random: fastrand::Rng,
+    /// What is to be sent.
+    pub outgoing: Vec<Outgoing>,
+    /// What the writer has yet to hear. Of each thing only the latest is kept.
+    reports: BTreeMap<(Far, Option<Course>), Report>,
+    mapped: Vec<Report>,
+}
+
+impl Prober {
+    /// Serial numbers go on from `serial`, which should be above any that an earlier run has used.
+    pub fn new(serial: u64, seed: u64) -> Self {
+        let (settings, classes, sessions, names, timers, stun, outgoing, reports, mapped) = Default::default();
+        let random = fastrand::Rng::with_seed(seed);
+        Self { settings, classes, sessions, names, timers, stun, serial, random, outgoing, reports, mapped }
+    }
+
+    /// Takes an order. [`Prober::poll`] must follow.
+    pub fn obey(&mut self, order: Order) {
+        match order {
+            Order::Configure(settings, classes) => {
+                (self.settings, self.classes) = (settings, classes);
+                self.sessions.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.schedule(id, Some(0)));
+            }
+            Order::Watch(far, mut paths) => {
+                for id in self.with(far, true).collect::<Vec<_>>() {
+                    match paths.iter().position(|path| path.course == self.sessions[&id].course) {
+                        Some(index) => _ = paths.remove(index),
+                        None => self.close(id),
+                    }
+                }
+                for path in paths {
+                    let number = (0..MAX_SESSIONS).find(|&number| !self.names.contains_key(&(far, true, number)));
+                    number.map(|number| self.open((far, true, number), path.course));
+                }
+            }
+            Order::Nudge(far) => self.hurry(far, |_| true),
+            Order::Ask(askers) => {
+                self.stun.retain(|client| askers.contains(&client.asker));
+                let new = askers.into_iter().filter(|&asker| self.stun.iter().all(|client| client.asker != asker));
+                self.stun.extend(new.map(Client::new).collect::<Vec<_>>());
+            }
+        }
+    }
+
+    fn with(&self, far: Far, is_ours: bool) -> impl Iterator<Item = u32> {
+        self.names.range((far, is_ours, 0)..=(far, is_ours, u16::MAX)).map(|(_, &id)| id)
+    }
+
+    fn hurry(&mut self, far: Far, which: impl Fn(State) -> bool) {
+        for id in self.with(far, true).chain(self.with(far, false)).collect::<Vec<_>>() {
+            if let Some(session) = self.sessions.get_mut(&id).filter(|session| which(session.bfd.state())) {
+                session.bfd.hurry();
+                self.schedule(id, Some(0));
+            }
+        }
+    }
+
+    fn open(&mut self, name: Name, course: Course) -> u32 {
+        let id =
+            std::iter::repeat_with(|| self.random.u32(1..)).find(|id| !self.sessions.contains_key(id)).unwrap_or(1);
+        let (far, is_ours, _) = name;
+        let bfd = bfd::Session::new(id, !is_ours, self.interval(far), self.settings.multiplier);
+        let (watch, (heard_at, serial, rank, due, reached, is_proven)) =
+            (is_ours.then(Box::default), Default::default());
+        self.sessions.insert(id, Session { name, course, bfd, watch, heard_at, serial, rank, due, reached, is_proven });
+        self.names.insert(name, id);
+        self.schedule(id, Some(0));
+        id
+    }
+
+    fn close(&mut self, id: u32) {
+        self.schedule(id, None);
+        if let Some(Session { name, course, .. }) = self.sessions.remove(&id) {
+            self.names.remove(&name);
+            if name.1 {
+                self.reports.remove(&(name.0, Some(course)));
+            }
+        }
+    }
+
+    fn schedule(&mut self, id: u32, due: Option<Nanos>) {
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        if let Some(old) = std::mem::replace(&mut session.due, due) {
+            self.timers.remove(&(old, id));
+        }
+        self.timers.extend(due.map(|due| (due, id)));
+    }
+
+    /// It doubles in steps, since each change costs every session a Poll Sequence.
+    fn least_gap(&self) -> Nanos {
+        self.sessions.len().next_power_of_two() as Nanos * SHARE
+    }
+
+    fn interval(&self, far: Far) -> Nanos {
+        match far {
+            Far::Gateway(_) => nanos(self.settings.interval),
+            Far::Edge(_) => nanos(self.settings.interval).max(self.least_gap()),
+            Far::Tunnel(..) => nanos(self.settings.tunnel_interval).max(self.least_gap()),
+        }
+    }
+
+    /// Takes a letter. [`Prober::poll`] must follow.
+    pub fn handle(&mut self, letter: Letter, now: Nanos) {
+        match letter {
+            Letter::Probe { back, probe, is_proven, at } => _ = self.handle_probe(back, probe, is_proven, at.min(now)),
+            Letter::Stun(datagram) => {
+                let interval = nanos(self.settings.stun_interval);
+                self.each_client(|client, _| _ = client.handle(&datagram, now, interval));
+            }
+            // Sessions know better, since they tell an edge's ports apart.
+            Letter::Moved(edge, _)
+                if self.with(Far::Edge(edge), false).any(|id| self.sessions[&id].reached.is_some()) => {}
+            Letter::Moved(edge, to) => _ = self.reports.insert((Far::Edge(edge), None), Report::Moved(edge, to)),
+        }
+    }
+
+    fn handle_probe(&mut self, back: Path, probe: Probe, is_proven: bool, at: Nanos) -> Option<()> {
+        let id = match probe.body {
+            Body::Echo(echo) if !echo.is_answer => {
+                self.send(back, probe.session, 0, Body::Echo(Echo { is_answer: true, ..echo }));
+                return None;
+            }
+            Body::Echo(echo) => echo.asker,
+            Body::Control(control) if control.yours != 0 => control.yours,
+            Body::Control(_) => self.first_contact(back, probe.session)?,
+        };
+        let session = self.sessions.get_mut(&id).filter(|session| session.name.0 == back.far)?;
+        match (probe.body, &mut session.watch) {
+            (Body::Echo(echo), watch) => watch.as_mut()?.answer(echo, at),
+            // The workers forget serial numbers after a while. A session that an old packet could still move does not.
+            (Body::Control(_), None) if probe.serial.is_some() && probe.serial <= session.serial => return None,
+            (Body::Control(control), watch) => {
+                if watch.is_none() {
+                    (session.course, session.is_proven) = (back.course, is_proven && probe.serial.is_some());
+                }
+                (session.heard_at, session.serial, session.rank) = (at, probe.serial, probe.rank);
+                session.bfd.handle(control, at);
+            }
+        }
+        self.schedule(id, Some(0));
+        Some(())
+    }
+
+    /// The session for a packet whose sender knows no discriminator of ours.
+    fn first_contact(&mut self, back: Path, number: u16) -> Option<u32> {
+        let shared = self.with(back.far, true).next().filter(|_| matches!(back.far, Far::Gateway(_)));
+        let known = shared.or_else(|| self.names.get(&(back.far, false, number)).copied());
+        if known.is_none() {
+            // It has just started, or has just got our keys.
+            self.hurry(back.far, |state| state == State::Down);
+        }
+        known.or_else(|| (number < MAX_SESSIONS).then(|| self.open((back.far, false, number), back.course)))
+    }
+
+    fn send(&mut self, path: Path, session: u16, rank: u8, body: Body) {
+        // The number in between is for a copy under a newer key.
+        self.serial += 2;
+        self.outgoing.push(Outgoing::Probe(path, Probe { session, body, serial: Some(self.serial), rank }));
+    }
+
+    fn each_client(&mut self, mut act: impl FnMut(&mut Client, &mut Vec<Outgoing>)) {
+        for client in &mut self.stun {
+            let before = client.socket;
+            act(client, &mut self.outgoing);
+            let news = client.socket.filter(|_| client.socket != before);
+            self.mapped.extend(news.map(|socket| Report::Mapped(client.asker.port, socket)));
+        }
+    }
+
+    /// When [`Prober::poll`] is next due.
+    pub fn timeout(&self) -> Option<Nanos> {
+        self.timers.first().map(|&(due, _)| due).into_iter().chain(self.stun.iter().map(Client::timeout)).min()
+    }
+
+    /// Runs up to `most` timers that are due.
+    pub fn poll(&mut self, tables: &Tables, now: Nanos, most: usize) {
+        let interval = nanos(self.settings.stun_interval);
+        self.each_client(|client, outgoing| {
+            outgoing.extend(client.poll(now, interval).map(|(to, request)| Outgoing::Stun(client.asker, to, request)));
+        });
+        for _ in 0..most {
+            let Some(&(_, id)) = self.timers.first().filter(|&&(due, _)| due <= now) else { return };
+            self.run(id, tables, now);
+        }
+    }
+
+    fn run(&mut self, id: u32, tables: &Tables, now: Nanos) {
+        let Session { name: (far, _, number), course, .. } = self.sessions[&id];
+        let (interval, path) = (self.interval(far), Path { far, course });
+        let context = Context {
+            least_gap: if matches!(far, Far::Gateway(_)) { 0 } else { self.least_gap() },
+            slow_gap: interval.max(SECOND),
+            has_rivals: self.with(far, true).nth(1).is_some(),
+            ceiling: course
+                .port
+                .filter(|_| matches!(far, Far::Tunnel(..)))
+                .map(|port| tables.underlay.ports()[port].mtu),
+        };
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        session.bfd.configure(interval, self.settings.multiplier);
+        let mut bodies: Vec<_> =
+            std::iter::from_fn(|| session.bfd.poll(now, self.random.u8(..))).map(Body::Control).collect();
+        let is_up = session.bfd.state() == State::Up;
+
+        let (rank, own_timeout) = if let Some(watch) = &mut session.watch {
+            watch.note_traffic(tables.overlay.as_ref().map_or(0, |overlay| overlay.traffic_with(far)), now);
+            if watch.judge(is_up, &self.classes, now) {
+                self.reports.insert((far, Some(course)), Report::Verdict(path, watch.verdict));
+            }
+            watch.poll(id, &context, now, |echo| bodies.push(Body::Echo(echo)));
+            (watch.verdict.rank(course.port, self.classes.len()), watch.timeout(&context, now))
+        } else {
+            (0, Some(session.heard_at + LINGER).filter(|_| session.bfd.timeout().is_none()))
+        };
+        let due = session.bfd.timeout().into_iter().chain(own_timeout).min();
+        let is_over = session.watch.is_none() && due.is_some_and(|due| due <= now);
+        let reached = (is_up && session.is_proven).then_some((session.rank, course));
+        if std::mem::replace(&mut session.reached, reached) != reached {
+            let mut ways: Vec<_> = self.with(far, false).filter_map(|id| self.sessions[&id].reached).collect();
+            ways.sort_unstable();
+            self.reports.insert((far, None), Report::Reached(far, ways.into_iter().map(|(_, way)| way).collect()));
+        }
+        bodies.into_iter().for_each(|body| self.send(path, number, rank, body));
+        if is_over { self.close(id) } else { self.schedule(id, due) }
+    }
+
+    /// Whether the writer has anything to hear.
+    pub fn has_reports(&self) -> bool {
+        !self.reports.is_empty() || !self.mapped.is_empty()
+    }
+
+    /// All that the writer has yet to hear.
+    pub fn take_reports(&mut self) -> Vec<Report> {
+        std::mem::take(&mut self.reports).into_values().chain(self.mapped.drain(..)).collect()
+    }
+
+    /// Every session, in the order of their other ends.
+    pub fn readings(&self) -> Vec<Reading> {
+        let read = |Session { name, course, bfd, watch, .. }: &Session| Reading {
+            path: Path { far: name.0, course: *course },
+            state: bfd.state(),
+            detection_time: bfd.detection_time(),
+            watched: watch.as_ref().map(|watch| (watch.verdict, watch.falls)),
+            quality: watch.as_ref().and_then(|watch| watch.meter.readings()),
+        };
+        self.names.values().map(|id| read(&self.sessions[id])).collect()
+    }
+}
+
+impl Verdict {
+    /// How much an edge wants its traffic by this link to a gateway: by whether it is sound, and then by its port.
+    fn rank(&self, port: Option<usize>, classes: usize) -> u8 {
+        let is_sound = self.health == super::Health::Up && self.fails >> classes.saturating_sub(1) == 0;
+        if is_sound { port.unwrap_or(0).min(127) as u8 } else { 128 | self.badness }
+    }
+}

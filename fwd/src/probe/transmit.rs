@@ -1,0 +1,141 @@
+//! Makes frames of what the prober wants sent, with the keys and routes of the present tables.
+
+use std::net::IpAddr;
+
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::Inner;
+
+use super::{Course, Far, Outgoing, Path};
+use crate::drop::DropReason;
+use crate::keys::Duplex;
+use crate::outfit::Signer;
+use crate::tables::overlay::Overlay;
+use crate::tables::{Credentials, Tables};
+use crate::wire::envelope::{Envelope, Transport};
+use crate::wire::geneve::{self, Kind, Repr};
+use crate::wire::inner::{NO_NEXT_HEADER, next_header};
+use crate::wire::probe::{self, Body, Probe};
+
+/// Why nothing was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// It can be, once this neighbour of the port with this index has been found.
+    Neighbor(usize, IpAddr),
+    /// There is no route or no key. The session will say so by going down.
+    Other,
+}
+
+impl From<DropReason> for Obstacle {
+    fn from(_: DropReason) -> Self {
+        Self::Other
+    }
+}
+
+/// Gives `send` each frame for `outgoing`, with the index of its port.
+pub fn frames(tables: &Tables, outgoing: &Outgoing, send: &mut dyn FnMut(usize, &[u8])) -> Result<(), Obstacle> {
+    let here = tables.backbone.here();
+    match *outgoing {
+        Outgoing::Stun(asker, to, ref request) => {
+            let course = Course { port: Some(asker.port), local_port: asker.local.port(), to, through: None };
+            in_udp(tables, &course, request, send)
+        }
+        Outgoing::Probe(Path { far: Far::Edge(key), course }, probe) => {
+            let edge = tables.edges.get(key).ok_or(Obstacle::Other)?;
+            in_geneve(tables, &course, key.tenant, [here, key.id], &edge.credentials, &probe, send)
+        }
+        Outgoing::Probe(Path { far: Far::Gateway(id), course }, probe) => {
+            let (vni, credentials) = match &tables.overlay {
+                Some(overlay) => (overlay.site.vni, overlay.uplink(id).map(|uplink| &uplink.credentials)),
+                None => (Vni::from_octets([0; 3]), tables.adjacencies.by_id.get(&id).map(|it| &it.credentials)),
+            };
+            in_geneve(tables, &course, vni, [here, id], credentials.ok_or(Obstacle::Other)?, &probe, send)
+        }
+        Outgoing::Probe(Path { far: Far::Tunnel(peer, slot), course }, probe) => {
+            let overlay = tables.overlay.as_ref().ok_or(Obstacle::Other)?;
+            let keys = overlay.tunnels.get(&(peer, slot)).ok_or(Obstacle::Other)?;
+            let mut on = |sas: &Duplex, probe| in_esp(tables, overlay, &course, peer, sas, probe, send);
+            on(keys.sending.probing(), Some(&probe))?;
+            // Any ESP implementation takes a dummy packet, and learns from it that we have its new key.
+            let unproven = keys.unproven.as_ref().filter(|_| matches!(probe.body, Body::Control(_)));
+            unproven.map_or(Ok(()), |association| on(&association.data, None))
+        }
+    }
+}
+
+fn in_udp(
+    tables: &Tables,
+    course: &Course,
+    payload: &[u8],
+    send: &mut dyn FnMut(usize, &[u8]),
+) -> Result<(), Obstacle> {
+    let &Course { port, local_port, to, .. } = course;
+    let hop = tables.underlay.hop_by(port, to.ip())?;
+    let port = &tables.underlay.ports()[hop.port];
+    let envelope = Envelope {
+        source_mac: port.attachment.mac,
+        destination_mac: hop.mac.ok_or(Obstacle::Neighbor(hop.port, hop.neighbor))?,
+        vlan: port.vlan,
+        source: hop.source,
+        destination: to.ip(),
+        transport: Transport::Udp { from: local_port, to: to.port() },
+    };
+    send(hop.port, &envelope.wrap(payload, probe::TOS));
+    Ok(())
+}
+
+fn in_geneve(
+    tables: &Tables,
+    course: &Course,
+    vni: Vni,
+    ends @ [here, far]: [NodeId; 2],
+    credentials: &Credentials,
+    probe: &Probe,
+    send: &mut dyn FnMut(usize, &[u8]),
+) -> Result<(), Obstacle> {
+    let keys = credentials.signing()?;
+    let repr = Repr { originator: Some(here), ..Repr::new(vni, Kind::SingleHop, far, 1) };
+    let (header, shape) = repr.emit(keys.map(|keys| keys.length()))?;
+    let datagram = |copy: u64| {
+        let (packet, ipv6) = Probe { serial: probe.serial.map(|serial| serial + copy), ..*probe }.emit(ends, 0);
+        let mut datagram = [&header[..], &packet].concat();
+        geneve::mark_as_probe(&mut datagram, ipv6);
+        datagram
+    };
+    let Some(keys) = keys else { return in_udp(tables, course, &datagram(0), send) };
+    let copies = if matches!(probe.body, Body::Control(_)) { 0..2 } else { 0..1 };
+    copies.zip(keys.probing()).try_for_each(|(copy, key)| {
+        let mut datagram = datagram(copy);
+        keys.mac(key, &datagram, shape).write(&mut datagram[shape.mac()]);
+        in_udp(tables, course, &datagram, send)
+    })
+}
+
+/// With no `probe` it sends a dummy packet.
+fn in_esp(
+    tables: &Tables,
+    overlay: &Overlay,
+    course: &Course,
+    peer: NodeId,
+    sas: &Duplex,
+    probe: Option<&Probe>,
+    send: &mut dyn FnMut(usize, &[u8]),
+) -> Result<(), Obstacle> {
+    let size = probe.and_then(|probe| match probe.body {
+        Body::Echo(echo) if !echo.is_answer && echo.size > 0 => Some(echo.size),
+        _ => None,
+    });
+    let lining = overlay.site.lining(Inner::None, None, peer);
+    let way = overlay.way(&tables.underlay, course, sas.outbound.clone(), lining, size)?.without_offload();
+    if let Some(neighbor) = way.awaited {
+        return Err(Obstacle::Neighbor(way.outfit.port.into(), neighbor));
+    }
+    let padded = size.map_or(0, |_| way.mtu.into());
+    let packet = probe.map(|probe| probe.emit([overlay.site.id, peer], padded));
+    let (mut frame, next) = packet.map_or((Vec::new(), NO_NEXT_HEADER), |(packet, ipv6)| (packet, next_header(ipv6)));
+    let (len, mut signer) = (frame.len(), Signer::default());
+    way.seal(&mut frame, 0..len, probe::TOS, |_| next, &mut signer)?;
+    signer.finish();
+    drop(signer);
+    send(way.outfit.port.into(), &frame);
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! Longest-prefix match for one IP version: a tree bitmap (Eatherton, Varghese and Dittia, 2004) that is copied on
+//! write. A clone is free, a change copies one node for each six bits, and a lookup reads as many.
+
+use std::sync::Arc;
+
+const STRIDE: u8 = 6;
+
+/// For each value of six bits, the places in [`Node::prefixes`] of the six prefixes that cover it.
+const COVERING: [u128; 64] = {
+    let (mut all, mut index) = ([0; 64], 0);
+    while index < 64 * STRIDE as usize {
+        all[index % 64] |= 1 << place(index % 64, (index / 64) as u8 + 1);
+        index += 1;
+    }
+    all
+};
+
+/// The place of the prefix that is the first `len` of these six bits. Longer ones have higher places.
+const fn place(chunk: usize, len: u8) -> u32 {
+    (1 << len) + (chunk >> (STRIDE - len)) as u32
+}
+
+/// The table. An address is its bits from the top of a `u128` down.
+#[derive(Clone)]
+pub struct Fib<V> {
+    default: Option<V>,
+    root: Node<V>,
+}
+
+#[derive(Clone)]
+struct Node<V> {
+    /// A bit for each of `values`, and one for each of `children`.
+    prefixes: u128,
+    branches: u64,
+    values: Arc<[V]>,
+    children: Arc<[Node<V>]>,
+}
+
+impl<V> Default for Fib<V> {
+    fn default() -> Self {
+        Self { default: None, root: Node::default() }
+    }
+}
+
+impl<V> Default for Node<V> {
+    fn default() -> Self {
+        Self { prefixes: 0, branches: 0, values: Arc::default(), children: Arc::default() }
+    }
+}
+
+/// How many bits of `map` are set below `place`.
+#[inline(always)]
+fn rank(map: u128, place: u32) -> usize {
+    (map & ((1 << place) - 1)).count_ones() as usize
+}
+
+impl<V: Clone> Fib<V> {
+    /// The value of the longest prefix that covers `address`.
+    #[inline(always)]
+    pub fn find(&self, mut address: u128) -> Option<&V> {
+        let (mut node, mut best) = (&self.root, None);
+        loop {
+            let chunk = (address >> (128 - STRIDE)) as usize;
+            let covering = node.prefixes & COVERING[chunk];
+            if covering != 0 {
+                best = Some((node, covering));
+            }
+            if node.branches >> chunk & 1 == 0 {
+                break;
+            }
+            node = &node.children[(node.branches & ((1 << chunk) - 1)).count_ones() as usize];
+            address <<= STRIDE;
+        }
+        best.map_or(self.default.as_ref(), |(node, covering)| node.values.get(rank(node.prefixes, covering.ilog2())))
+    }
+
+    /// Sets or removes the value of the first `len` bits of `address`.
+    pub fn set(&mut self, address: u128, len: u8, value: Option<V>) {
+        if len == 0 { self.default = value } else { self.root.set(address, len, value) }
+    }
+}
+
+impl<V: Clone> Node<V> {
+    fn set(&mut self, address: u128, len: u8, value: Option<V>) {
+        let chunk = (address >> (128 - STRIDE)) as usize;
+        if len <= STRIDE {
+            let place = place(chunk, len);
+            let (index, had, has) = (rank(self.prefixes, place), self.prefixes >> place & 1, value.is_some());
+            splice(&mut self.values, index..index + had as usize, value);
+            self.prefixes = self.prefixes & !(1 << place) | u128::from(has) << place;
+            return;
+        }
+        let index = rank(self.branches.into(), chunk as u32);
+        if self.branches >> chunk & 1 == 0 {
+            splice(&mut self.children, index..index, Some(Self::default()));
+            self.branches |= 1 << chunk;
+        }
+        let child = &mut Arc::make_mut(&mut self.children)[index];
+        child.set(address << STRIDE, len - STRIDE, value);
+        if child.prefixes == 0 && child.branches == 0 {
+            splice(&mut self.children, index..index + 1, None);
+            self.branches &= !(1 << chunk);
+        }
+    }
+}
+
+fn splice<T: Clone>(items: &mut Arc<[T]>, old: std::ops::Range<usize>, new: Option<T>) {
+    *items = items[..old.start].iter().cloned().chain(new).chain(items[old.end..].iter().cloned()).collect();
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
+        #[test]
+        fn agrees_with_a_search_of_every_prefix_and_leaves_clones_alone(
+            base: u128,
+            edits in prop::collection::vec((0..128u32, prop_oneof![0..=32u8, 0..=128u8], any::<bool>(), 0..128u32), 1..80),
+        ) {
+            let cut = |address: u128, len: u8| address & !u128::MAX.checked_shr(len.into()).unwrap_or(0);
+            let (mut fib, mut model, mut snapshots) = (Fib::default(), BTreeMap::new(), Vec::new());
+            for (step, &(flipped, len, add, _)) in edits.iter().enumerate() {
+                let existing = model.keys().nth(flipped as usize % 8).copied().filter(|_| !add);
+                let (len, prefix) = existing.unwrap_or((len, cut(base ^ 1 << flipped, len)));
+                fib.set(prefix, len, add.then_some(step));
+                if add { model.insert((len, prefix), step) } else { model.remove(&(len, prefix)) };
+                snapshots.push((fib.clone(), model.clone()));
+            }
+            for (fib, model) in &snapshots {
+                for address in edits.iter().flat_map(|&(a, _, _, b)| [base ^ 1 << a, base ^ 1 << a ^ 1 << b]) {
+                    let longest = model.iter().rev().find(|&(&(len, prefix), _)| cut(address, len) == prefix);
+                    prop_assert_eq!(fib.find(address), longest.map(|(_, value)| value));
+                }
+            }
+            model.keys().for_each(|&(len, prefix)| fib.set(prefix, len, None));
+            prop_assert_eq!((fib.root.prefixes, fib.root.branches), (0, 0));
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Puts client routes into their VPNs' tables. For one prefix, the config wins over the agent.
+//!
+//! A route to another edge holds a reach of that edge, and makes the edge a member of the VPN.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use stitch_shared::config::{self, Config, Destination};
+use stitch_shared::id::{NodeId, VpnId};
+use stitch_shared::state::{MAX_ROUTES, Route, RouteKey, Via};
+
+use super::{Learned, SiteWriter};
+use crate::tables::overlay::{Entry, Overlay, Target};
+use crate::wire::ip::Address;
+
+/// Where the config has a prefix lead.
+#[derive(Clone, Copy)]
+pub enum Configured {
+    To(Target),
+    Edge(NodeId),
+}
+
+impl SiteWriter {
+    /// Fills the empty tables of `overlay`.
+    pub(super) fn configure_routes(&mut self, config: &Config, site: &config::Site, overlay: &mut Overlay) {
+        let mut new = HashMap::new();
+        for route in &site.routes {
+            let to = match route.to {
+                Destination::Router(port, via) => Configured::To(Target::Lan(port as u16, Some(via))),
+                Destination::Edge(id) => Configured::Edge(id),
+                Destination::Discard => Configured::To(Target::Discard),
+            };
+            new.insert(route.key, to);
+        }
+        let subnets = || {
+            let ports =
+                config.ports.iter().enumerate().rev().filter_map(|(index, port)| Some((index as u16, port, port.vpn?)));
+            ports.flat_map(|(index, port, vpn)| port.addresses.iter().map(move |&net| (index, vpn, net)))
+        };
+        self.subnets = subnets().collect();
+        for (port, vpn, net) in subnets() {
+            new.insert(RouteKey { vpn, prefix: net.trunc() }, Configured::To(Target::Lan(port, None)));
+        }
+        for (_, vpn, net) in subnets() {
+            // RFC 2644: no directed broadcast.
+            let broadcast = (net.addr().is_ipv4() && net.prefix_len() < 31).then(|| (net.broadcast(), Target::Discard));
+            for (address, target) in broadcast.into_iter().chain([(net.addr(), Target::Local)]) {
+                new.insert(RouteKey { vpn, prefix: address.into() }, Configured::To(target));
+            }
+        }
+
+        let old = std::mem::replace(&mut self.configured_routes, new.clone());
+        for (routes, step) in [(new, 1), (old, -1)] {
+            for (key, to) in routes {
+                if let Configured::Edge(id) = to {
+                    self.count(key.vpn, id, &[], step);
+                }
+            }
+        }
+        self.configured_routes.keys().chain(self.learned_routes.keys()).for_each(|&key| self.install(key, overlay));
+    }
+
+    /// Sets or forgets what the agent says of a prefix. Returns why not all of that is used.
+    pub fn learn_route(&mut self, key: RouteKey, route: Option<Route>, overlay: &mut Overlay) -> Option<String> {
+        if route.is_some() && self.learned_routes.len() >= MAX_ROUTES && !self.learned_routes.contains_key(&key) {
+            return Some(format!("the forwarder holds no more than {MAX_ROUTES}"));
+        }
+        let is_orphan = route.is_some() && overlay.site.vpn_index(key.vpn.get()).is_none();
+        route.iter().for_each(|route| self.count_hops(route, 1));
+        let old = match route {
+            Some(route) => self.learned_routes.insert(key, Learned::new(route)),
+            None => self.learned_routes.remove(&key),
+        };
+        old.iter().for_each(|old| self.count_hops(&old.value, -1));
+        self.install(key, overlay);
+        is_orphan.then(|| "the forwarder's config has no such VPN (reload stitch-fwd)".into())
+    }
+
+    fn count_hops(&mut self, route: &Route, step: isize) {
+        for hop in &route.hops {
+            if let Via::Edge { peer, ports, .. } = hop {
+                self.count(route.key.vpn, *peer, ports, step);
+            }
+        }
+    }
+
+    /// Notes that one next hop more or less leads to these ports of an edge.
+    fn count(&mut self, vpn: VpnId, id: NodeId, ports: &[u32], step: isize) {
+        let known = self.peers.entry(id).or_default();
+        let (made, free) = &mut self.reaches;
+        let number = || free.pop().unwrap_or_else(|| std::mem::replace(made, *made + 1));
+        let (number, of_reach) = known.reaches.entry(ports.into()).or_insert_with(|| ({ number }(), 0));
+        let (number, of_vpn) = (*number, known.vpns.entry(vpn).or_default());
+        let before = [*of_reach, *of_vpn];
+        (*of_reach, *of_vpn) = (of_reach.saturating_add_signed(step), of_vpn.saturating_add_signed(step));
+        let after = [*of_reach, *of_vpn];
+        if after[0] == 0 {
+            known.reaches.remove(ports);
+            self.dropped_reaches.push(number);
+        }
+        if after[1] == 0 {
+            known.vpns.remove(&vpn);
+        }
+        if before.contains(&0) || after.contains(&0) {
+            self.marked.insert(id);
+        }
+    }
+
+    fn install(&self, key: RouteKey, overlay: &mut Overlay) {
+        let Some(vpn) = overlay.site.vpn_index(key.vpn.get()) else { return };
+        let reach = |id, ports: &[u32], vpn| Some(Target::Reach(self.peers.get(&id)?.reaches.get(ports)?.0, vpn));
+        let target = |hop: &Via| match *hop {
+            Via::Edge { peer, ref ports, vpn } => reach(peer, ports, vpn),
+            Via::Router(via) => {
+                let on_link = self.subnets.iter().filter(|(_, vpn, net)| *vpn == key.vpn && net.contains(&via));
+                on_link.max_by_key(|(.., net)| net.prefix_len()).map(|&(port, ..)| Target::Lan(port, Some(via)))
+            }
+        };
+        let mut targets: Vec<_> = match (self.configured_routes.get(&key), self.learned_routes.get(&key)) {
+            (Some(&Configured::To(target)), _) => vec![target],
+            (Some(&Configured::Edge(id)), _) => reach(id, &[], key.vpn).into_iter().collect(),
+            (None, route) => route.iter().flat_map(|route| &route.value.hops).filter_map(target).collect(),
+        };
+        let first = (!targets.is_empty()).then(|| targets.remove(0));
+        let entry = first.map(|first| Entry { first, others: (!targets.is_empty()).then(|| Arc::new(targets)) });
+        let ipv6 = matches!(key.prefix, IpNet::V6(_));
+        let table = &mut overlay.routes[usize::from(vpn)][usize::from(ipv6)];
+        table.set(Address::from(key.prefix.addr()).bits(ipv6), key.prefix.prefix_len(), entry);
+    }
+}

@@ -1,0 +1,150 @@
+//! A peer's SAs: pre-established ones where both ends name the same ID, and else derived ones.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use stitch_shared::id::NodeId;
+use stitch_shared::ipsec::{Mismatch, Mode};
+use stitch_shared::state::{Inner, Security};
+
+use super::{Known, SiteWriter, Workbench};
+use crate::esp::ledger::Name;
+use crate::keys::{Association, Chain, Keyring, Keys};
+use crate::probe::{Far, Order};
+use crate::tables::overlay::{Receiver, TunnelKeys};
+use crate::wire::inner::Ends;
+use crate::{Nanos, SECOND};
+
+/// The SAs with a node, or with one of its ports.
+#[derive(Default)]
+pub struct Tunnel {
+    /// The pre-established ones that the peer names, in its order, each with its ID and what goes inside it.
+    pub established: Vec<(u32, Inner, Arc<Association>)>,
+    pub chain: Chain<Arc<Association>>,
+    /// What the newest of the chain was derived from.
+    basis: Name,
+    /// Why the latest offer gave none.
+    pub mismatch: Option<Mismatch>,
+    /// The mode that the peer asks for.
+    pub mode: Option<Mode>,
+}
+
+impl Tunnel {
+    /// The SAs to send with.
+    pub fn sending(&self) -> Option<&Arc<Association>> {
+        self.established.first().map(|(.., association)| association).or_else(|| self.chain.sending())
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Association>> {
+        self.established.iter().map(|(.., association)| association).chain(self.chain.all())
+    }
+
+    /// Returns whether it has new keys.
+    fn follow(&mut self, id: NodeId, security: &Security, keyring: &mut Keyring, now: Nanos) -> bool {
+        let Some(offer) = security.offer.as_ref().filter(|_| self.established.is_empty()) else {
+            let mismatch = self.established.is_empty().then_some(Mismatch::NoKeys);
+            *self = Self { established: std::mem::take(&mut self.established), mismatch, ..Self::default() };
+            return false;
+        };
+        let basis = keyring.basis(offer);
+        self.mode = offer.mode;
+        if std::mem::replace(&mut self.basis, basis) == basis {
+            return false;
+        }
+        let outcome = keyring.associate(id, offer, now);
+        self.mismatch = outcome.as_ref().err().copied();
+        match outcome {
+            Ok(association) => association.map(|it| self.chain.push(it, keyring.rekeys)).is_some(),
+            // One of the two no longer accepts what the earlier SAs use.
+            Err(_) => self.chain.expire(|_| true),
+        }
+    }
+}
+
+impl SiteWriter {
+    pub(super) fn make_tunnels(&mut self, id: NodeId, known: &mut Known, bench: &mut Workbench<'_>) {
+        let mut old = std::mem::take(&mut known.tunnels);
+        self.tunnel_count -= old.len();
+        let mut new = BTreeMap::new();
+        if let Some(peer) = known.peer().filter(|_| id != bench.overlay.site.id) {
+            let own = peer.ports.iter().filter(|port| !port.security.is_empty()).map(|port| (port.id, &port.security));
+            let needs_node = !peer.security.is_empty() || own.clone().next().is_none();
+            for (slot, security) in needs_node.then_some((0, &peer.security)).into_iter().chain(own) {
+                let mut tunnel: Tunnel = old.remove(&slot).unwrap_or_default();
+                let find = |&(sa, inner): &(u32, Inner)| Some((sa, inner, self.established.get(&(id, sa))?.clone()));
+                tunnel.established = security.sas.iter().filter_map(find).collect();
+                if tunnel.follow(id, security, bench.keyring, bench.now) {
+                    tunnel.chain.expire(|association| association.is_overdue(bench.now, self.overtime));
+                    self.unsettled.insert(id);
+                    bench.orders.extend(bench.is_offered.then_some(Order::Nudge(Far::Tunnel(id, slot))));
+                }
+                new.insert(slot, tunnel);
+            }
+        }
+        self.tunnel_count += new.len();
+        known.tunnels = new;
+        old.keys().for_each(|&slot| _ = bench.overlay.tunnels.remove(&(id, slot)));
+        known.seen_at.retain(|slot, _| known.tunnels.contains_key(slot));
+        publish(id, known, bench);
+    }
+
+    /// Marks the peers whose SAs have been heard, are done with or have expired, and asks for a rekey if one is old.
+    /// Returns how many tunnels there are.
+    pub fn review(&mut self, keyring: &Keyring, now: Nanos, orders: &mut Vec<Order>) -> usize {
+        self.unsettled.retain(|&id| {
+            let Some(known) = self.peers.get_mut(&id) else { return false };
+            for (&slot, tunnel) in &mut known.tunnels {
+                if tunnel.chain.review(now) {
+                    self.marked.insert(id);
+                    orders.push(Order::Nudge(Far::Tunnel(id, slot)));
+                }
+            }
+            known.tunnels.values().any(|tunnel| !tunnel.chain.is_settled())
+        });
+        if now - self.aged_at >= SECOND / 2 {
+            self.aged_at = now;
+            for (&id, tunnel) in
+                self.peers.iter_mut().flat_map(|(id, known)| known.tunnels.values_mut().map(move |it| (id, it)))
+            {
+                if tunnel.chain.all().next().is_some_and(|newest| newest.is_due(now)) {
+                    keyring.ask_for_rekey();
+                }
+                if tunnel.chain.expire(|association| association.is_overdue(now, self.overtime)) {
+                    self.marked.insert(id);
+                }
+            }
+        }
+        self.tunnel_count
+    }
+}
+
+/// Puts a peer's SAs into the overlay, in the place of those that it had there.
+fn publish(id: NodeId, known: &mut Known, Workbench { overlay, .. }: &mut Workbench<'_>) {
+    for spi in known.spis.drain(..) {
+        let others = overlay.receivers.remove(&spi).into_iter().flat_map(|all| all.to_vec());
+        let others: Arc<[_]> = others.filter(|receiver| receiver.tunnel.0 != id).collect();
+        if !others.is_empty() {
+            overlay.receivers.insert(spi, others);
+        }
+    }
+    let vpns = known.vpns.keys().filter_map(|vpn| overlay.site.vpn_index(vpn.get())).collect();
+    for (&slot, tunnel) in &known.tunnels {
+        let (Some(sending), Some(probes)) = (tunnel.sending(), &known.probes) else {
+            overlay.tunnels.remove(&(id, slot));
+            continue;
+        };
+        let unproven = tunnel.chain.unproven().filter(|newest| !newest.is(sending) || newest.data.outbound.sent() == 0);
+        overlay.tunnels.insert((id, slot), TunnelKeys { sending: sending.clone(), unproven: unproven.cloned() });
+        for sas in tunnel.all().flat_map(|association| [&association.data].into_iter().chain(&association.probes)) {
+            let (sa, ends) = (sas.inbound.clone(), Ends::new([id, overlay.site.id]));
+            let others = overlay.receivers.get(&sa.spi).map_or(&[][..], |others| others);
+            // Two ports of a peer may have one key, and so one SA.
+            if others.iter().all(|other| !Arc::ptr_eq(&other.sa, &sa)) {
+                let spi = sa.spi;
+                let receiver = Receiver { sa, tunnel: (id, slot), ends, vpns, probes: probes.clone() };
+                overlay.receivers.insert(spi, others.iter().cloned().chain([receiver]).collect());
+                known.spis.push(spi);
+            }
+        }
+    }
+}
