@@ -163,7 +163,11 @@ impl Inbound {
         if number <= self.floor || !self.window.is_new(number) {
             return Err(DropReason::Replayed);
         }
-        self.cipher.open(packet, icv, self.esn.then_some((number >> 32) as u32)).ok_or(DropReason::DecryptFailed)?;
+        if self.cipher.open(packet, icv, self.esn.then_some((number >> 32) as u32)).is_none() {
+            // A packet from behind the window looks like one from almost a whole lap ahead.
+            let is_old = self.esn && number.saturating_sub(self.window.highest()) > 1 << 31;
+            return Err(if is_old { DropReason::Replayed } else { DropReason::DecryptFailed });
+        }
         // Only this counts (RFC 4303 §3.4.3): a copy in the same burst, or on another worker, has passed the test above.
         if !self.window.accept_whole(number) {
             return Err(DropReason::Replayed);

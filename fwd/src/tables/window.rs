@@ -84,11 +84,11 @@ impl Window {
         self.0[TOP].load(Acquire).wrapping_sub(LAP)
     }
 
-    /// The whole number that is nearest to the window and ends in `low`, or zero if that would be negative.
+    /// The first whole number that ends in `low` and is not behind the window (RFC 4303 §A2.2).
     #[inline(always)]
     pub fn extend(&self, low: u32) -> u64 {
-        let highest = self.highest();
-        highest.saturating_add_signed((low.wrapping_sub(highest as u32) as i32).into())
+        let bottom = self.highest().saturating_sub(u64::from(self.size()) - 1);
+        bottom.wrapping_add(low.wrapping_sub(bottom as u32).into())
     }
 
     /// Whether [`Window::accept_whole`] would take `number` now.
