@@ -6,7 +6,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
@@ -37,6 +37,8 @@ struct Shared {
     session: Session,
     /// A connection from the peer that the task has not seen yet.
     accepted: Option<Stream>,
+    /// Addresses that the node has lost, and whose connections the task has not closed yet.
+    lost: Vec<IpAddr>,
     /// The far end of the established connection, or else of the last one.
     remote: Option<SocketAddr>,
     /// The certificates that it showed.
@@ -58,6 +60,7 @@ impl Handle {
         let shared = Arc::new(Mutex::new(Shared {
             session,
             accepted: None,
+            lost: Vec::new(),
             remote: None,
             chain: None,
             expires: None,
@@ -100,6 +103,13 @@ impl Handle {
         shared.waker.wake_by_ref();
     }
 
+    /// Gives up any connection from one of these addresses. TCP would go on trying until the hold timer expired.
+    pub(crate) fn abandon(&self, addresses: &[IpAddr]) {
+        let mut shared = lock(&self.shared);
+        shared.lost.extend(addresses);
+        shared.waker.wake_by_ref();
+    }
+
     /// Ends the session. The task finishes when the peer has been told, or has had its chance.
     pub fn stop(self, why: impl Into<Notification>) -> JoinHandle<()> {
         self.with(|session| session.stop(why, Instant::now()));
@@ -139,8 +149,9 @@ struct Transport {
 impl Transport {
     /// Moves the session on until it has an event, or has stopped.
     fn poll(&mut self, shared: &mut Shared, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        let Shared { session, accepted, remote, chain, expires, waker } = shared;
+        let Shared { session, accepted, lost, remote, chain, expires, waker } = shared;
         waker.clone_from(cx.waker());
+        lost.drain(..).for_each(|address| self.abandon(session, address));
         loop {
             self.perform(session);
             self.review(session);
@@ -207,6 +218,16 @@ impl Transport {
             if let Some(Err(refusal)) = self.streams[direction as usize].as_mut().map(Stream::review) {
                 session.handle_distrusted(direction, refusal.to_string(), Instant::now());
                 self.perform(session);
+            }
+        }
+    }
+
+    fn abandon(&mut self, session: &mut Session, address: IpAddr) {
+        for direction in Direction::BOTH {
+            if self.streams[direction as usize].as_ref().and_then(Stream::local) == Some(address) {
+                session.handle_disconnected(direction, &format!("this node has lost {address}"), Instant::now());
+                self.perform(session);
+                session.hasten(Instant::now());
             }
         }
     }

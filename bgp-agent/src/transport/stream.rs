@@ -1,7 +1,7 @@
 //! A connection that is ready for BGP. One with TLS fails, as a lost connection does, when the peer's certificate expires.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -68,6 +68,15 @@ impl Stream {
 
     pub fn remote(&self) -> SocketAddr {
         self.remote
+    }
+
+    /// This end's address.
+    pub fn local(&self) -> Option<IpAddr> {
+        let tcp = match &self.kind {
+            Kind::Tcp(tcp) => tcp,
+            Kind::Tls(both) => both.0.get_ref().0,
+        };
+        tcp.local_addr().ok().map(|local| local.ip().to_canonical())
     }
 
     pub fn chain(&self) -> Option<Arc<Chain>> {

@@ -3,10 +3,10 @@
 //! A peer may hold routes from the agent's last run, and drops at End-of-RIB those that have not come again. So it is
 //! held until the forwarder has spoken, and on an edge until the peers whose routes are passed on have been heard out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use stitch_shared::state::Local;
+use stitch_shared::state::{Local, LocalPort};
 use tracing::warn;
 
 use super::{Node, View};
@@ -38,14 +38,20 @@ impl Node {
     }
 
     pub(super) fn follow(&mut self, local: Local) {
-        let names = |local: &Local| local.ports.iter().map(|port| port.name.clone()).collect::<Vec<_>>();
-        let (before, after) = (self.originator.local().map(names).unwrap_or_default(), names(&local));
+        let addresses = |local: &Local| {
+            let own = |port: &LocalPort| Vec::from_iter(port.addresses.iter().map(|net| (net.addr(), port.id)));
+            BTreeSet::from_iter(local.ports.iter().flat_map(own))
+        };
+        let (before, after) = (self.originator.local().map(addresses).unwrap_or_default(), addresses(&local));
         if let Err(error) = self.originator.set_local(&self.setup.config, local, self.view.overlay()) {
             self.counters.invalid_locals += 1;
             return self.ring_log.warn(format_args!("ignoring what the forwarder says of this node: {error}"));
         }
         self.local_by = None;
-        self.redial |= after.iter().any(|port| !before.contains(port));
+        self.redial |= !after.is_subset(&before);
+        // Ports of different VPNs may have the same address.
+        let is_kept = |address| after.range((address, 0)..=(address, u32::MAX)).next().is_some();
+        self.lost.extend(before.iter().map(|&(address, _)| address).filter(|&address| !is_kept(address)));
         if let (View::Edge(overlay), Some(local)) = (&mut self.view, self.originator.local()) {
             overlay.set_local(local);
         }
@@ -65,9 +71,13 @@ impl Node {
                 adverts.for_each(|(_, nlri, attributes)| session.advertise(*nlri, attributes.clone()));
             });
         }
-        // A router could not be dialled while its port was not there.
+        if !self.lost.is_empty() {
+            let lost = std::mem::take(&mut self.lost);
+            peers.values().for_each(|peer| peer.session.abandon(&lost));
+        }
+        // A peer could not be dialled while the port that leads to it was not there.
         if std::mem::take(&mut self.redial) {
-            let absent = peers.values().filter(|peer| peer.vpn.is_some() && peer.negotiated.is_none());
+            let absent = peers.values().filter(|peer| peer.negotiated.is_none());
             absent.for_each(|peer| peer.session.with(|session| session.hasten(now)));
         }
         let due = self.unended.iter().copied().filter(|&id| self.end_at(id, peers) <= now);

@@ -9,6 +9,7 @@ mod show;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -43,8 +44,10 @@ pub struct Node {
     local_by: Option<Instant>,
     /// The established peers that are owed End-of-RIB.
     unended: BTreeSet<PeerId>,
-    /// A port has come up.
+    /// A port has come up, or has a new address.
     redial: bool,
+    /// Addresses that the ports no longer have, of which the sessions are yet to be told.
+    lost: Vec<IpAddr>,
 
     /// What a forwarder has said of the present state of a key.
     objections: HashMap<Key, String>,
@@ -78,6 +81,7 @@ impl Node {
             local_by: patient.then(|| now + advertise::LOCAL_WAIT),
             unended: BTreeSet::new(),
             redial: false,
+            lost: Vec::new(),
             objections: HashMap::new(),
             counters: Counters::default(),
             route_log: Throttle::default(),
