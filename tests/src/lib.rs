@@ -8,6 +8,7 @@ pub mod bgp;
 pub mod daemon;
 pub mod delivered;
 pub mod edit;
+pub mod lab;
 pub mod metrics;
 pub mod namespace;
 pub mod packet;

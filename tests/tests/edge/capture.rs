@@ -58,6 +58,13 @@ impl Capture {
         self.packets().into_iter().filter(is_data).collect()
     }
 
+    /// The same, and forgets all so far.
+    pub fn take_data(&mut self) -> Vec<Delivered> {
+        let data = self.data();
+        self.0.frames.lock().unwrap().clear();
+        data
+    }
+
     /// Sends a frame out of the interface.
     pub fn send(&self, frame: &[u8]) {
         self.0.socket.send(frame).unwrap();

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::thread;
 use std::time::Duration;
 
+use socket2::SockRef;
 use stitch_tests::namespace::Namespace;
 use stitch_tests::traffic::Traffic;
 use stitch_tests::{PATIENCE, wait_until};
@@ -31,6 +32,14 @@ impl Flow {
         let any = if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
         let (sender, receiver) = (from.enter(|| UdpSocket::bind(any)), to.enter(|| UdpSocket::bind(address)));
         Self { sender: sender.unwrap(), receiver: receiver.unwrap(), next: 0 }
+    }
+
+    /// The same with a DSCP.
+    pub fn marked(self, dscp: u32) -> Self {
+        let socket = SockRef::from(&self.sender);
+        let is_ipv4 = self.sender.local_addr().unwrap().is_ipv4();
+        if is_ipv4 { socket.set_tos_v4(dscp << 2) } else { socket.set_tclass_v6(dscp << 2) }.unwrap();
+        self
     }
 
     /// Sends so many, and returns their numbers.

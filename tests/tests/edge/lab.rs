@@ -6,35 +6,17 @@ use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
-use stitch_tests::daemon::{complaint, program, stdout};
-use stitch_tests::namespace::{Namespace, contained, sh};
+use stitch_tests::daemon::{complaint, program};
+use stitch_tests::lab::{STATE, command, forwarded, lab, node};
+use stitch_tests::namespace::{contained, sh};
 use stitch_tests::wait_until;
 
 use crate::capture::Capture;
 use crate::flow::{BURST, Flow};
 use crate::node::{AGENT, FORWARDER, Server};
 
-fn command(words: &str) -> Command {
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab"));
-    command.args(words.split_whitespace()).env("STITCH_PROGRAMS", program(FORWARDER).parent().unwrap());
-    command
-}
-
 fn run(words: &str) -> Output {
     command(words).output().unwrap()
-}
-
-#[track_caller]
-fn lab(words: &str) -> String {
-    stdout(run(words))
-}
-
-fn node(name: &str) -> Namespace {
-    Namespace::at(&format!("/run/netns/stitch-{name}"))
-}
-
-fn forwarded(node: &str) -> u64 {
-    serde_json::from_str::<Value>(&lab(&format!("{node} show counters --json"))).unwrap()["forwarded"].as_u64().unwrap()
 }
 
 /// The names of the other processes that are alive. This one inherits the dead, and leaves them be.
@@ -63,14 +45,19 @@ fn the_hosts_meet_through_three_gateways() {
     contained(|| {
         assert!(lab("up").contains("The lab is up"));
         assert!(lab("status").contains("host1 reaches host2"));
+        // On a loaded machine the lab's own timers would take links away, and each time for longer.
+        for name in ["edge1", "edge2", "gw1", "gw2", "gw3"] {
+            sh(&format!("sed -i '/^.probes.$/a multiplier = 20' {STATE}/{name}.toml"));
+            lab(&format!("{name} fwd reload"));
+        }
         for name in ["edge1", "edge2", "gw1", "gw2", "gw3", "rr"] {
             let check = run(&format!("{name} bgp check"));
             assert!(check.status.success() && !format!("{check:?}").contains("warning"), "{check:?}");
         }
-        assert!(lab("edge2 show sockets").contains("port-restricted"));
+        wait_until("the NAT to be known", || lab("edge2 show sockets").contains("port-restricted"));
         assert!(!lab("edge1 show paths").contains("direct"));
 
-        let (host1, host2, gw1) = (node("host1"), node("host2"), node("gw1"));
+        let (host1, host2) = (node("host1"), node("host2"));
         lab("host1 ping -c 1 -w 90 10.2.1.2");
         lab("host2 ping -c 1 -w 90 fd00:1::2");
         let directory = tempfile::tempdir().unwrap();
@@ -81,12 +68,11 @@ fn the_hosts_meet_through_three_gateways() {
         assert!(received.as_u64().unwrap() > 0, "{report}");
         drop(server);
 
-        // The lab's timers are short, so a loaded machine may take a link away for a while.
         let mut flow = Flow::new(&host1, &host2, "10.2.1.2:0");
         let mut goes_by = |link: &str, gateways: &[&str]| {
             wait_until(&format!("traffic on the link to {link}"), || {
                 let (capture, before) =
-                    (Capture::on(&gw1, link), Vec::from_iter(gateways.iter().map(|it| forwarded(it))));
+                    (Capture::on(&node(link), "gw1"), Vec::from_iter(gateways.iter().map(|it| forwarded(it))));
                 (0..BURST).for_each(|_| flow.opens());
                 capture.saw_no_cleartext();
                 let counted =

@@ -7,6 +7,7 @@ mod flow;
 mod net;
 mod node;
 
+mod control;
 mod keys;
 mod lab;
 mod mtu;
@@ -14,5 +15,6 @@ mod nat;
 mod policy;
 mod ports;
 mod scapy;
+mod steering;
 mod tunnels;
 mod vpns;

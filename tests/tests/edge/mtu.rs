@@ -1,19 +1,26 @@
 //! TCP meets no black hole when a backbone link is narrower than the edges' ports.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{IpAddr, TcpListener, TcpStream};
+use std::ops::RangeInclusive;
 use std::thread;
 
+use etherparse::icmpv4::DestUnreachableHeader;
+use etherparse::{Icmpv4Type, PacketBuilder};
 use socket2::SockRef;
-use stitch_tests::namespace::{isolated, sh};
+use stitch_tests::delivered::Delivered;
+use stitch_tests::namespace::isolated;
 use stitch_tests::{PATIENCE, wait_for, wait_until};
 
+use crate::capture::{Capture, is_data};
 use crate::net::{Net, Site, cable};
 use crate::node::Node;
 
 const NARROW: u32 = 1400;
-/// Outer IPv4, UDP, GENEVE with its Endpoint, Originator and MAC, and ESP with AES-GCM.
-const OVERHEAD: u32 = 20 + 8 + (8 + 4 + 12 + 12 + 12) + (8 + 8 + 2 + 16);
+/// What is left beside outer IPv4, UDP, GENEVE with its Endpoint, Originator and MAC, and ESP with AES-GCM.
+const ROOM: u32 = NARROW - 20 - 8 - (8 + 4 + 12 + 12 + 12) - (8 + 8 + 2 + 16);
+/// The search stops within four octets, and ESP is padded to four.
+const FOUND: RangeInclusive<u32> = ROOM - 8..=ROOM;
 
 /// Sites 1 and 2, at gateways 1 and 2.
 fn backbone(net: &Net, edit: impl FnOnce(&mut [Node; 2])) -> ([Site; 2], [Node; 2]) {
@@ -23,6 +30,11 @@ fn backbone(net: &Net, edit: impl FnOnce(&mut [Node; 2])) -> ([Site; 2], [Node; 
     let sites = net.pair(|site| site.only_through(site.number));
     sites[0].meets(&sites[1]);
     (sites, gateways)
+}
+
+fn finds_the_mtu(site: &Site) {
+    let found = |mtu| u64::from(NARROW).abs_diff(mtu) < 4;
+    wait_until("the path's MTU to be found", || site.rows("paths")[0]["mtu"].as_u64().is_some_and(found));
 }
 
 /// Sends half a megabyte each way, and returns the segment size.
@@ -65,11 +77,14 @@ fn a_host_is_told_of_a_narrow_link() {
                 ));
             }
         });
+        // This starts before the MTU is known.
+        transfer(&sites, "10.2.1.2");
+        sites.iter().for_each(finds_the_mtu);
+        sites[0].host.sh("ip route flush cache");
         for address in ["10.2.1.2", "fd00:2::2"] {
+            let mtu = wait_for("an ICMP error", || told_mtu(&sites[0], address, ROOM + 1));
+            assert!(FOUND.contains(&mtu), "{mtu}");
             transfer(&sites, address);
-            let fits = |mtu: &u32| *mtu <= NARROW - OVERHEAD;
-            let mtu = wait_for("an ICMP error", || told_mtu(&sites[0], address, NARROW - OVERHEAD + 1).filter(fits));
-            assert!(mtu >= 1280, "{mtu}");
             let size = mtu - if address.contains(':') { 48 } else { 28 };
             sites[0].host.sh(&format!("ping -c 1 -w 90 -M do -s {size} {address}"));
         }
@@ -81,24 +96,75 @@ fn the_mss_is_clamped_where_no_icmp_gets_through() {
     isolated(|| {
         let net = Net::new();
         let gateways = "{ 198.18.101.2, 198.18.102.2 }";
-        sh(&format!(
-            "nft 'add table hole; add chain hole forward {{ type filter hook forward priority 0; }}
-                add rule hole forward ip saddr {gateways} ip daddr {gateways} ip length > {NARROW} drop'"
-        ));
+        net.spoil(&format!("ip saddr {gateways} ip daddr {gateways} ip length > {NARROW} drop"));
         let (sites, _gateways) = backbone(&net, |_| ());
         for site in &sites {
             site.host.sh("nft 'add table inet deaf; add chain inet deaf input { type filter hook input priority 0; }
                 add rule inet deaf input icmp type destination-unreachable drop
                 add rule inet deaf input icmpv6 type packet-too-big drop'");
-            wait_until("the path's MTU to be found", || {
-                let mtu = site.rows("paths")[0]["mtu"].as_u64();
-                mtu.is_some_and(|mtu| (1280..=(NARROW - OVERHEAD).into()).contains(&mtu))
-            });
+            finds_the_mtu(site);
         }
         // The kernel reports what is left of a segment beside the timestamps.
         for (address, headers) in [("10.2.1.2", 20 + 20 + 12), ("fd00:2::2", 40 + 20 + 12)] {
             let packet = transfer(&sites, address) + headers;
-            assert!((1280..=NARROW - OVERHEAD).contains(&packet), "{packet}");
+            assert!(FOUND.contains(&packet), "{packet}");
         }
+    });
+}
+
+#[test]
+fn ipv4_that_may_be_fragmented_passes_at_any_size() {
+    isolated(|| {
+        let net = Net::new();
+        let ([one, _two], _gateways) = backbone(&net, |_| ());
+        // The replies are fragmented too.
+        for size in [1400, 1472] {
+            let report = one.host.sh(&format!("ping -c 1 -w 90 -M dont -s {size} 10.2.1.2"));
+            assert!(report.contains("1 packets transmitted, 1 received"), "{report}");
+        }
+        assert!(!one.host.sh("ip route get 10.2.1.2").contains("mtu"));
+    });
+}
+
+#[test]
+fn a_hosts_own_fragments_pass() {
+    isolated(|| {
+        let net = Net::new();
+        let [one, two] = net.pair(|_| ());
+        one.meets(&two);
+        // IPv6 first learns the tunnel's MTU.
+        for address in ["fd00:2::2", "10.2.1.2"] {
+            let ping = format!("ping -c 1 -W 1 -s 4000 {address} || true");
+            wait_until(&format!("{address} to answer"), || one.host.sh(&ping).contains(" 1 received"));
+        }
+    });
+}
+
+#[test]
+fn an_icmp_error_from_the_wan_shrinks_nothing() {
+    isolated(|| {
+        let net = Net::new();
+        let (sites, gateways) = backbone(&net, |_| ());
+        // Each quotes a packet that the node has really sent, as only somebody on the path could.
+        for (node, link) in [(&sites[0].edge, 1), (&gateways[0], 101)] {
+            let (capture, own) = (Capture::on(&net.here, &format!("net{link}")), [198, 18, link, 2]);
+            sites[0].flow_to(&sites[1]).carries();
+            let is_its = |frame: &Vec<u8>| {
+                Delivered::parse(frame).is_some_and(|it| is_data(&it) && it.source == IpAddr::from(own))
+            };
+            let sent = capture.frames().into_iter().find(is_its).unwrap();
+            let too_big =
+                Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: 600 });
+            let ethernet = PacketBuilder::ethernet2(sent[..6].try_into().unwrap(), sent[6..12].try_into().unwrap());
+            let mut error = Vec::new();
+            ethernet.ipv4([198, 18, link, 1], own, 64).icmpv4(too_big).write(&mut error, &sent[14..142]).unwrap();
+            capture.send(&error);
+            wait_until("the error to arrive", || {
+                node.space.sh("nstat -asz IcmpInDestUnreachs | awk 'NR == 2 { print $2 }'") != "0\n"
+            });
+        }
+        sites[0].host.sh("ping -c 1 -w 90 -M do -s 1300 10.2.1.2");
+        assert_eq!(sites[0].rows("paths")[0]["mtu"], 1500);
+        assert!(transfer(&sites, "10.2.1.2") > 1300);
     });
 }

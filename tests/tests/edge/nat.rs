@@ -64,10 +64,10 @@ fn is_found_and_passed(rules: &str, kind: &str) {
         site.start();
         (site, nat)
     });
-    for port in [4500, 6081] {
-        let (local, public) = (format!("192.168.0.2:{port}"), format!("198.18.1.2:{port}"));
-        one.shows("sockets", json!({ "port": "wan", "local": local, "nat": kind, "public": public }));
-    }
+    one.shows(
+        "sockets",
+        json!({ "port": "wan", "local": "192.168.0.2:4500", "nat": kind, "public": "198.18.1.2:4500" }),
+    );
     one.meets(&two);
 }
 

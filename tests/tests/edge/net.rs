@@ -22,6 +22,8 @@ pub const IPSEC: &str = "[ipsec]";
 
 /// Quick to come up, and 30 s to go down, so that a loaded machine takes no path away.
 const PROBES: &str = "[probes]\ninterval = '200 ms'\nmultiplier = 150";
+/// What to swap for a test that waits for a path to go down, and can bear one that does so unasked.
+pub const QUICK: (&str, &str) = ("multiplier = 150", "multiplier = 8");
 const NAMES: [&str; 6] = ["edge1", "edge2", "edge3", "gw1", "gw2", "gw3"];
 
 /// The underlay's IP version.
@@ -123,8 +125,30 @@ impl Net {
         Site { number, edge, host }
     }
 
+    /// Gives a site the port `mpls` at 198.19.N.2, in routing domain 9. The router's end is `mplsN`.
+    pub fn second_port(&self, site: &mut Site) {
+        let number = site.number;
+        cable((&self.here, &format!("mpls{number}")), (&site.space, "mpls"));
+        sh(&format!("ip address add 198.19.{number}.1/24 dev mpls{number}"));
+        site.add(&format!(
+            "[[port]]\nname = 'mpls'\ndevice = 'mpls'\naddresses = '198.19.{number}.2/24'\nrouting-domain = 9
+            [[route]]\nprefix = '0.0.0.0/0'\nvia = '198.19.{number}.1'"
+        ));
+    }
+
+    /// Adds an nftables rule for what the router forwards.
+    pub fn spoil(&self, rule: &str) {
+        let chain = "add table spoil; add chain spoil forward { type filter hook forward priority 0; }";
+        self.here.sh(&format!("nft '{chain}; add rule spoil forward {rule}'"));
+    }
+
+    /// Takes all those away.
+    pub fn mend(&self) {
+        self.here.sh("nft delete table spoil");
+    }
+
     /// Sites 1 and 2, started after `edit`.
-    pub fn pair(&self, edit: impl Fn(&mut Site)) -> [Site; 2] {
+    pub fn pair(&self, mut edit: impl FnMut(&mut Site)) -> [Site; 2] {
         [1, 2].map(|number| {
             let mut site = self.site(number);
             edit(&mut site);

@@ -53,8 +53,12 @@ impl Node {
     }
 
     pub fn kill(&mut self, name: &str) {
+        self.stop(name, Signal::KILL);
+    }
+
+    pub fn stop(&mut self, name: &str, signal: Signal) {
         let index = self.running.iter().position(|(own, _)| *own == name).unwrap();
-        self.running.remove(index).1.stop(Signal::KILL);
+        self.running.remove(index).1.stop(signal);
     }
 
     #[track_caller]
@@ -65,8 +69,12 @@ impl Node {
         }
     }
 
+    pub fn daemon(&self, name: &str) -> &Daemon {
+        &self.running.iter().find(|(own, _)| *own == name).unwrap().1
+    }
+
     pub fn forwarder(&self) -> &Daemon {
-        &self.running.iter().find(|(name, _)| *name == FORWARDER).unwrap().1
+        self.daemon(FORWARDER)
     }
 
     /// One of the forwarder's tables.

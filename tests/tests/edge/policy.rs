@@ -1,13 +1,17 @@
-//! What a policy asks of the backbone. Policies match on the UDP port, so that one config has several side by side.
+//! What a policy asks of the backbone, and what becomes of that when the backbone changes.
+//!
+//! Policies match on the UDP port, so that one config has several side by side.
 
 use serde_json::json;
+use stitch_tests::daemon::stdout;
 use stitch_tests::namespace::isolated;
+use stitch_tests::traffic::Traffic;
 use stitch_tests::wait_until;
 
 use crate::capture::Capture;
 use crate::flow::Flow;
-use crate::net::{Net, Site};
-use crate::node::Node;
+use crate::net::{Net, QUICK, Site};
+use crate::node::{AGENT, FORWARDER, Node};
 
 /// Three gateways in a triangle. Site 1 is at gateway 1, and site 2 at gateway 3.
 struct Triangle {
@@ -43,6 +47,36 @@ impl Triangle {
         let captures = [1, 2, 3].map(|number| (number, Capture::on(&self.net.here, &format!("net10{number}"))));
         flow.opens();
         captures.iter().filter(|(_, capture)| !capture.data().is_empty()).map(|&(number, _)| number).collect()
+    }
+
+    /// Attaches site 1 to gateway 2 as well, as its second choice.
+    fn add_a_spare_gateway(&mut self) {
+        self.sites[0].add("[[gateway]]\nid = '10.255.0.2'\npriority = 1");
+        self.sites[0].reload();
+        wait_until("both paths", || {
+            self.sites[0].rows("paths").iter().filter(|path| path["state"] == "up").count() == 2
+        });
+    }
+
+    fn notice_faults_quickly(&mut self) {
+        for node in self.gateways.iter_mut().chain(self.sites.iter_mut().map(|site| &mut site.edge)) {
+            node.swap(QUICK.0, QUICK.1);
+            node.reload();
+        }
+    }
+
+    /// Waits until a gateway forwards no more of what `streams` send.
+    fn falls_quiet(&self, gateway: u8, streams: &[Traffic]) {
+        wait_until("a gateway to fall quiet", || {
+            let capture = Capture::on(&self.net.here, &format!("net10{gateway}"));
+            streams.iter().for_each(Traffic::goes_on);
+            capture.data().is_empty()
+        });
+    }
+
+    fn streams(&self) -> [Traffic; 2] {
+        let [one, two] = &self.sites;
+        [one.flow_to(two).lossless(), two.flow_to(one).lossless()]
     }
 
     /// Waits for the route, since links come up one by one.
@@ -95,10 +129,90 @@ fn the_backbone_is_preferred_unless_a_policy_says_direct() {
         }
         for (port, through_gateway) in [(5000, true), (5001, false)] {
             let mut flow = Flow::new(&one.host, &two.host, &format!("10.2.1.2:{port}"));
-            flow.opens();
-            let capture = Capture::on(&net.here, "net101");
-            flow.carries();
-            assert_eq!(!capture.data().is_empty(), through_gateway, "port {port}");
+            wait_until(&format!("port {port} to take its path"), || {
+                flow.opens();
+                let capture = Capture::on(&net.here, "net101");
+                flow.carries();
+                capture.data().is_empty() != through_gateway
+            });
         }
+    });
+}
+
+#[test]
+fn rules_hold_when_a_link_fails() {
+    isolated(|| {
+        let mut triangle = Triangle::new(10, &["exclude = 2", "avoid = 2", "include = 2"]);
+        triangle.notice_faults_quickly();
+        (0..=2).for_each(|policy| triangle.takes(policy, &[1, 3]));
+        triangle.takes(3, &[1, 2, 3]);
+
+        triangle.net.spoil("iifname net101 oifname net103 drop");
+        [0, 2, 3].into_iter().for_each(|policy| triangle.takes(policy, &[1, 2, 3]));
+        triangle.flow(1).is_dropped(|| triangle.gateways[0].dropped("transit_policy"));
+        wait_until("the alert", || triangle.gateways[0].forwarder().log().contains("alert: transit_policy"));
+
+        triangle.net.mend();
+        triangle.takes(1, &[1, 3]);
+        triangle.gateways[1].kill(FORWARDER);
+        for gateway in [&triangle.gateways[0], &triangle.gateways[2]] {
+            gateway.shows("bfd", json!({ "neighbor": "10.255.0.2", "verdict": "down" }));
+        }
+        triangle.flow(3).is_dropped(|| triangle.gateways[0].dropped("transit_policy"));
+        triangle.takes(0, &[1, 3]);
+    });
+}
+
+#[test]
+fn an_edge_moves_to_its_other_gateway() {
+    isolated(|| {
+        let mut triangle = Triangle::new(10, &[]);
+        triangle.notice_faults_quickly();
+        triangle.add_a_spare_gateway();
+        triangle.takes(0, &[1, 3]);
+
+        // Only its link to the edge fails, so the backbone still has it.
+        triangle.net.spoil("iifname { net1, net101 } oifname { net1, net101 } drop");
+        triangle.takes(0, &[2, 3]);
+        triangle.sites[0].meets(&triangle.sites[1]);
+        triangle.net.mend();
+        triangle.takes(0, &[1, 3]);
+
+        [FORWARDER, AGENT].into_iter().for_each(|program| triangle.gateways[0].kill(program));
+        triangle.takes(0, &[2, 3]);
+        triangle.sites[0].meets(&triangle.sites[1]);
+    });
+}
+
+fn drain(gateway: &Node, arguments: &[&str]) {
+    stdout(gateway.forwarder().command(&[&["drain"], arguments].concat()));
+}
+
+#[test]
+fn a_transit_gateway_is_drained_with_no_loss() {
+    isolated(|| {
+        let triangle = Triangle::new(50, &[]);
+        triangle.takes(0, &[1, 2, 3]);
+        let streams = triangle.streams();
+        drain(&triangle.gateways[1], &[]);
+        triangle.falls_quiet(2, &streams);
+        drain(&triangle.gateways[1], &["--cancel"]);
+        triangle.takes(0, &[1, 2, 3]);
+        streams.iter().for_each(Traffic::goes_on);
+    });
+}
+
+#[test]
+fn an_edges_gateway_is_drained_and_ended_with_no_loss() {
+    isolated(|| {
+        let mut triangle = Triangle::new(10, &[]);
+        triangle.add_a_spare_gateway();
+        triangle.takes(0, &[1, 3]);
+        let streams = triangle.streams();
+        drain(&triangle.gateways[0], &[]);
+        triangle.falls_quiet(1, &streams);
+        triangle.gateways[0].kill(FORWARDER);
+        triangle.takes(0, &[2, 3]);
+        streams.iter().for_each(Traffic::goes_on);
     });
 }

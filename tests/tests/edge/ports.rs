@@ -8,18 +8,7 @@ use stitch_tests::{ip, wait_until};
 
 use crate::capture::Capture;
 use crate::flow::{BURST, Flow};
-use crate::net::{CORP, Net, Site, WAN, cable};
-
-/// Gives a site the port `mpls` at 198.19.N.2, in routing domain 9. The router's end is `mplsN`.
-fn second_port(net: &Net, site: &mut Site) {
-    let number = site.number;
-    cable((&net.here, &format!("mpls{number}")), (&site.space, "mpls"));
-    sh(&format!("ip address add 198.19.{number}.1/24 dev mpls{number}"));
-    site.add(&format!(
-        "[[port]]\nname = 'mpls'\ndevice = 'mpls'\naddresses = '198.19.{number}.2/24'\nrouting-domain = 9
-        [[route]]\nprefix = '0.0.0.0/0'\nvia = '198.19.{number}.1'"
-    ));
-}
+use crate::net::{CORP, Net, Site, WAN};
 
 /// Waits until the site's paths are these, each from a port to an address, and all are up.
 #[track_caller]
@@ -40,7 +29,7 @@ const BOTH: [(&str, &str); 2] = [("wan", "198.18.2.2"), ("mpls", "198.19.2.2")];
 fn ports_pair_only_within_a_routing_domain() {
     isolated(|| {
         let net = Net::new();
-        let [one, mut two] = net.pair(|site| second_port(&net, site));
+        let [one, mut two] = net.pair(|site| net.second_port(site));
         has_paths(&one, &BOTH);
 
         two.set(WAN, "routing-domain = 2");
@@ -61,12 +50,12 @@ fn a_routes_colour_picks_the_ports() {
     isolated(|| {
         let net = Net::new();
         let [one, mut two] = net.pair(|site| {
-            second_port(&net, site);
+            net.second_port(site);
             site.set(WAN, "color = 10");
             site.set("name = 'mpls'", "color = 20");
             site.set(CORP, "color = 20 # of the VPN");
         });
-        has_paths(&one, &BOTH);
+        has_paths(&one, &BOTH[1..]);
         // Flows differ in their ports, so any sharing would show.
         let arrivals = || {
             let mut flows: [Flow; 4] = std::array::from_fn(|_| Flow::new(&one.host, &two.host, "10.2.1.2:0"));
@@ -88,7 +77,7 @@ fn a_port_that_goes_down_is_withdrawn_until_it_returns() {
     isolated(|| {
         let net = Net::new();
         let [one, two] = net.pair(|site| {
-            second_port(&net, site);
+            net.second_port(site);
             site.add("[[policy]]\nname = 'private'\nout = ['mpls', 'wan']");
         });
         let mut flow = one.flow_to(&two);

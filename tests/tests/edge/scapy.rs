@@ -11,10 +11,9 @@ use crate::node::FORWARDER;
 
 const CONFIG: &str = "
     node = { role = 'edge', id = '10.0.0.1', run-dir = 'run', state-dir = 'state' }
-    port = [
-        { name = 'wan', device = 'wan', mac = '02:00:00:00:00:01', addresses = '192.0.2.1/24' },
-        { name = 'lan', device = 'lan', mac = '02:00:00:00:00:02', vpn = 'corp', addresses = ['10.1.1.1/24', 'fd00:1::1/64'] },
-    ]
+    [[port]]\nname = 'wan'\ndevice = 'wan'\nmac = '02:00:00:00:00:01'\naddresses = '192.0.2.1/24'
+    [[port]]\nname = 'lan'\ndevice = 'lan'\nmac = '02:00:00:00:00:02'\naddresses = ['10.1.1.1/24', 'fd00:1::1/64']
+    vpn = 'corp'
     [[vpn]]\nname = 'corp'\nid = 5
     [[route]]\nprefix = '0.0.0.0/0'\nvia = '192.0.2.254'
 ";

@@ -52,7 +52,7 @@ fn a_site_reaches_only_those_whose_targets_it_imports() {
         });
         hub.meets(&two);
         hub.meets(&three);
-        two.flow_to(&three).is_dropped(|| two.dropped("no_route"));
+        two.flow_to(&three).is_dropped(|| two.dropped("no_vpn_route"));
     });
 }
 
@@ -71,7 +71,7 @@ fn a_configured_route_is_advertised() {
         two.config = without;
         two.reload();
         one.forgets("vpn-routes", "10.20.0.0/16");
-        flow.is_dropped(|| one.dropped("no_route"));
+        flow.is_dropped(|| one.dropped("no_vpn_route"));
     });
 }
 
@@ -111,7 +111,7 @@ fn a_sites_router_exchanges_routes_by_bgp() {
 
         two.host.sh(&format!("birdc -s {}/bird.sock disable own4", net.directory().display()));
         one.forgets("vpn-routes", "10.20.0.0/16");
-        flows[0].is_dropped(|| one.dropped("no_route"));
+        flows[0].is_dropped(|| one.dropped("no_vpn_route"));
         flows[1].carries();
     });
 }
