@@ -7,6 +7,7 @@ use std::net::UdpSocket;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
+use serde_json::Value;
 use stitch_tests::edit::Edit;
 use stitch_tests::lab::{STATE, ask, forwarded, lab, node};
 use stitch_tests::wait_until;
@@ -90,9 +91,23 @@ pub fn run(words: &[&str]) -> Result<(), String> {
 fn in_a_new_lab(trial: impl FnOnce() -> bool) -> bool {
     lab("up");
     settle();
+    let before = Vec::from_iter(forwarders().map(dropped));
     let passed = trial();
+    for (name, before) in forwarders().zip(before).filter(|_| !passed) {
+        println!("    {name} had dropped {before}, and now {}; falls: {}", dropped(name), falls(name));
+    }
     lab("down");
     passed
+}
+
+fn dropped(name: &str) -> Value {
+    ask(&format!("{name} show counters"))["dropped"].take()
+}
+
+/// How often a node's links and paths have gone down.
+fn falls(name: &str) -> u64 {
+    let views = ["bfd", "paths"].map(|view| ask(&format!("{name} show {view}")));
+    views.iter().filter_map(Value::as_array).flatten().filter_map(|row| row["falls"].as_u64()).sum()
 }
 
 fn measure(fault: &Fault) -> bool {
@@ -145,9 +160,7 @@ fn restart_agent(name: &str) {
     sleep(AWAY);
     lab(&format!("start {name} bgp"));
     // A sweep of what has not come back is the last thing that could lose packets.
-    for name in forwarders().filter(|&other| other == name) {
-        wait_until("the agent to converge", || ask(&format!("{name} bgp show status"))["converged"] == true);
-    }
+    wait_until("the agent to converge", || ask(&format!("{name} bgp show status"))["converged"] == true);
     settle();
 }
 
@@ -168,15 +181,12 @@ fn reload() {
     reconfigure("rr", |config| config.and("[[bgp.peer]]\nname = 'edge3'\ngroup = 'acme'\nnodes = '10.0.0.3'"));
 }
 
-/// Sessions are then reset, so that the new certificates are the ones in use.
+/// Sessions outlast that, so the reflector is then restarted to put the new ones to use.
 fn change_certificates() {
     let names = Vec::from_iter(forwarders());
     lab(&format!("rr {STATE}/bin/stitch-bgp cert issue --dir {STATE}/pki --replace rr {}", names.join(" ")));
     names.iter().chain(&["rr"]).for_each(|name| reconfigure(name, str::to_owned));
-    for name in names {
-        lab(&format!("{name} bgp clear peer rr"));
-        settle();
-    }
+    restart_agent("rr");
 }
 
 fn rekey(names: &[&str]) {
@@ -239,7 +249,7 @@ fn prefer_a_direct_path() {
     wait_until("the direct path to be taken", || {
         EDGES.iter().all(|name| {
             let paths = ask(&format!("{name} show paths"));
-            let is_taken = |path: &&serde_json::Value| path["policies"].to_string().contains("near");
+            let is_taken = |path: &&Value| path["policies"].to_string().contains("near");
             paths
                 .as_array()
                 .unwrap()
@@ -261,11 +271,7 @@ fn lose_a_tenth() -> Measure {
 
 /// Both hosts send all that they can. That must be more than gets through, and no link or path may go down.
 fn flood() -> bool {
-    let falls = || -> u64 {
-        let views =
-            forwarders().map(|name| format!("{name} show bfd")).chain(EDGES.map(|it| format!("{it} show paths")));
-        views.flat_map(|view| ask(&view).as_array().unwrap().clone()).filter_map(|row| row["falls"].as_u64()).sum()
-    };
+    let falls = || forwarders().map(falls).sum::<u64>();
     let (before, through, end) = (falls(), forwarded("gw2"), Instant::now() + Duration::from_secs(15));
     let pour = |from: &str, to: &str, sink: &str| {
         let _sink = node(to).enter(|| UdpSocket::bind(sink).unwrap());
