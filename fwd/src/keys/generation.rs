@@ -101,17 +101,17 @@ impl Shared {
     /// The SPI and the keying material of an SA.
     pub fn esp(&self, purpose: Purpose, algorithm: Algorithm, direction: Direction) -> (u32, Secret) {
         let (id, bits) = (algorithm.cipher().transform().id, 8 * algorithm.cipher().key_octets() as u16);
-        let suffix = [id.to_be_bytes(), bits.to_be_bytes()];
-        let output = self.expand(purpose.0, direction, suffix.as_flattened(), 4 + algorithm.key_octets());
+        let label = [purpose.0.as_bytes(), &id.to_be_bytes(), &bits.to_be_bytes()].concat();
+        let output = self.expand(&label, direction, 4 + algorithm.key_octets());
         (u32::from_be_bytes([output[0] | 0x80, output[1], output[2], output[3]]), Secret::new(&output[4..]))
     }
 
     /// The key of the MAC between two neighbours.
     pub fn hop(&self, direction: Direction) -> Secret {
-        Secret::new(&self.expand("stitch hop v1", direction, &[], 32))
+        Secret::new(&self.expand(b"stitch hop v1", direction, 32))
     }
 
-    fn expand(&self, label: &str, direction: Direction, suffix: &[u8], len: usize) -> Vec<u8> {
+    fn expand(&self, label: &[u8], direction: Direction, len: usize) -> Vec<u8> {
         struct Len(usize);
         impl hkdf::KeyType for Len {
             fn len(&self) -> usize {
@@ -120,7 +120,7 @@ impl Shared {
         }
         let [own, other] = &self.ids;
         let [sender, receiver] = if direction == Direction::Send { [own, other] } else { [other, own] };
-        let (info, mut output) = ([label.as_bytes(), sender, receiver, suffix], vec![0; len]);
+        let (info, mut output) = ([label, sender, receiver], vec![0; len]);
         self.prk.expand(&info, Len(len)).and_then(|okm| okm.fill(&mut output)).expect("keys are short enough for HKDF");
         output
     }
