@@ -69,7 +69,11 @@ fn from_lan(frame: &mut impl Frame, link: Link, index: usize, scene: Scene<'_>) 
     if !is_ours && frame.bytes()[0] & 1 == 0 {
         return Err(DropReason::NotOurAddress);
     }
-    let Some(ipv6) = link.is_ipv6() else { return to_twin(&scene.tables.underlay.ports()[index]) };
+    let Some(ipv6) = link.is_ipv6() else {
+        // Nothing but ARP, since Linux would find IP behind further tags.
+        let port = &scene.tables.underlay.ports()[index];
+        return if link.is_discovery(frame.bytes()) { to_twin(port) } else { Err(DropReason::NotRoutable) };
+    };
     let ip = match Ip::parse(frame.bytes(), link.len, ipv6, frame.checked().ip) {
         Err(DropReason::BadIp) if attachment.is_linux && is_cut_segment(frame.bytes()) => Err(DropReason::BadFrame),
         outcome => outcome,
