@@ -67,13 +67,15 @@ impl Ip {
     /// Carries a tunnel's congestion mark inside (RFC 6040 §4.2). False if the packet must drop instead.
     #[inline(always)]
     pub fn take_congestion(&mut self, frame: &mut [u8], outer_tos: u8) -> bool {
-        if outer_tos & CONGESTED != CONGESTED || self.tos & CONGESTED == 0 {
-            return outer_tos & CONGESTED != CONGESTED;
+        // The two marks that can outrank the packet's own are the odd ones: ECT(1) and CE.
+        let (inner, outer) = (self.tos & CONGESTED, outer_tos & CONGESTED);
+        if outer & 1 == 0 || matches!(inner, 0 | CONGESTED) {
+            return (inner, outer) != (0, CONGESTED);
         }
-        self.tos |= CONGESTED;
+        self.tos = self.tos & !CONGESTED | outer;
         let header = &mut frame[self.start..];
         if self.ipv6 {
-            header[1] |= CONGESTED << 4;
+            header[1] = header[1] & 0x0f | self.tos << 4;
         } else {
             replace(header, 0, [header[0], self.tos], 10);
         }
