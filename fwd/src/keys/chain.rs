@@ -4,9 +4,16 @@
 //! A node accepts every key of the chain. The peer has installed a key before it advertises its own half, so a key is
 //! safe to send with as soon as the peer is known to have *our* half: once anything has arrived under a key of that
 //! generation of ours. If both rekey at once neither knows that, and a probe under the newest key breaks the tie.
+//!
+//! An offer whose counter has fallen is in doubt: a reflector may be behind, or the peer may have restarted with its
+//! clock set back. Keys are then derived from both offers, and what the peer sends with decides.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use stitch_shared::ipsec::Offer;
+
+use super::Keyring;
+use crate::esp::ledger::Name;
 use crate::{Nanos, SECOND};
 
 /// A key that has been replaced is kept until the peer has not used it for this long.
@@ -48,6 +55,8 @@ struct Link<K> {
     /// Of this node.
     generation: u64,
     heard_at: Option<Nanos>,
+    /// It comes from an offer in doubt.
+    is_doubted: bool,
 }
 
 /// The chain.
@@ -55,20 +64,56 @@ pub struct Chain<K> {
     links: Vec<Link<K>>,
     /// The latest generation of this node that the peer is known to have.
     confirmed: Option<u64>,
+    /// What the newest keys were derived from.
+    basis: Name,
+    /// The peer's latest offer that was not in doubt.
+    trusted: Option<Offer>,
+    /// Only keys in doubt are left to try, as the peer has fallen silent on the others.
+    is_deserted: bool,
 }
 
 impl<K> Default for Chain<K> {
     fn default() -> Self {
-        Self { links: Vec::new(), confirmed: None }
+        Self { links: Vec::new(), confirmed: None, basis: Name::default(), trusted: None, is_deserted: false }
     }
 }
 
 impl<K: Keys> Chain<K> {
-    /// Makes `keys`, which come from this `generation` of the node, the newest.
-    pub fn push(&mut self, keys: K, generation: u64) {
-        let known = self.links.iter().position(|link| link.keys.is(&keys)).map(|index| self.links.remove(index));
+    /// Follows a new generation of either node, with the keys that `derive` gives for the present one and an offer.
+    /// Returns whether there are new keys.
+    pub fn follow(
+        &mut self,
+        keyring: &mut Keyring,
+        offer: &Offer,
+        mut derive: impl FnMut(&mut Keyring, &Offer) -> Option<K>,
+    ) -> bool {
+        let (basis, generation) = (keyring.basis(offer), keyring.rekeys);
+        if std::mem::replace(&mut self.basis, basis) == basis {
+            return false;
+        }
+        let ahead = self.trusted.take().filter(|trusted| trusted.counter > offer.counter);
+        let offers = ahead.iter().map(|ahead| (ahead, false)).chain([(offer, ahead.is_some())]);
+        let mut has_new = false;
+        for (offer, is_doubted) in offers {
+            if let Some(keys) = derive(keyring, offer) {
+                self.push(Link { keys, generation, heard_at: None, is_doubted });
+                has_new = true;
+            }
+        }
+        self.trusted = ahead.or_else(|| Some(offer.clone()));
+        has_new
+    }
+
+    fn push(&mut self, mut new: Link<K>) {
+        match self.links.iter().position(|link| link.keys.is(&new.keys)) {
+            Some(_) if new.is_doubted => return,
+            Some(index) => new = Link { is_doubted: false, ..self.links.remove(index) },
+            // That they were once in use says nothing of now.
+            None if new.is_doubted => _ = new.keys.take_heard(),
+            None => {}
+        }
         self.links.reserve_exact(1);
-        self.links.push(known.unwrap_or(Link { keys, generation, heard_at: None }));
+        self.links.push(new);
         if self.links.len() > if self.confirmed.is_some() { LONGEST } else { LONGEST_UNHEARD } {
             let (sending, older) = (self.sending_index(), &self.links[..self.links.len() - 1]);
             let spare = older.iter().enumerate().filter(|&(index, _)| Some(index) != sending);
@@ -78,8 +123,8 @@ impl<K: Keys> Chain<K> {
     }
 
     fn sending_index(&self) -> Option<usize> {
-        let is_known = |link: &Link<K>| Some(link.generation) <= self.confirmed;
-        self.links.iter().rposition(is_known).or(self.links.len().checked_sub(1))
+        let merit = |link: &Link<K>| (!link.is_doubted || self.is_deserted, Some(link.generation) <= self.confirmed);
+        (0..self.links.len()).max_by_key(|&index| merit(&self.links[index]))
     }
 
     /// The keys to send with.
@@ -108,14 +153,19 @@ impl<K: Keys> Chain<K> {
         for link in self.links.iter_mut().filter(|link| link.keys.take_heard()) {
             changed |= link.heard_at.replace(now).is_none();
             self.confirmed = self.confirmed.max(Some(link.generation));
+            if std::mem::take(&mut link.is_doubted) {
+                (self.trusted, changed) = (None, true);
+            }
         }
+        let is_done = |link: &Link<K>| link.heard_at.is_none_or(|at| now - at >= GRACE);
+        let is_deserted = self.links.iter().any(|link| link.is_doubted) && self.links.iter().all(is_done);
+        let has_turned = std::mem::replace(&mut self.is_deserted, is_deserted) != is_deserted;
         // An older key counts as heard until a newer one is, since its packets may be on a slower path.
-        let Some(proven) = self.links.iter().rposition(|link| link.heard_at.is_some()) else { return changed };
+        let Some(proven) = self.links.iter().rposition(|link| link.heard_at.is_some()) else { return has_turned };
         if changed {
             self.links[..proven].iter_mut().for_each(|link| link.heard_at = Some(now));
         }
-        let is_done = |link: &mut Link<K>| link.heard_at.is_none_or(|at| now - at >= GRACE);
-        changed | (self.links.extract_if(..proven, is_done).count() > 0)
+        changed | has_turned | (self.links.extract_if(..proven, |link| is_done(link)).count() > 0)
     }
 
     /// Drops the keys that have `expired`. Returns whether there were any.

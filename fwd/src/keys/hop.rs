@@ -9,7 +9,6 @@ use stitch_shared::ipsec::Offer;
 use super::generation::Direction;
 use super::{Chain, Keyring, Keys};
 use crate::Nanos;
-use crate::esp::ledger::Name;
 use crate::mac::{HopKeys, Key};
 use crate::tables::Credentials;
 
@@ -32,24 +31,22 @@ impl Keys for Pair {
 #[derive(Default)]
 pub struct HopChain {
     chain: Chain<Pair>,
-    basis: Name,
     keys: Option<Arc<HopKeys>>,
 }
 
 impl HopChain {
     /// Follows a new generation of either node. An offer that gives no key leaves the earlier ones in force.
     /// Returns whether there are new keys.
-    pub fn follow(&mut self, keyring: &Keyring, neighbor: NodeId, offer: &Offer) -> bool {
-        let basis = keyring.basis(offer);
-        if std::mem::replace(&mut self.basis, basis) != basis
-            && let Ok(shared) = keyring.current.agree(neighbor, offer)
-        {
+    pub fn follow(&mut self, keyring: &mut Keyring, neighbor: NodeId, offer: &Offer) -> bool {
+        let has_new = self.chain.follow(keyring, offer, |keyring, offer| {
+            let shared = keyring.current.agree(neighbor, offer).ok()?;
             let key = |direction| Arc::new(Key::new(Hash::Sha256, shared.hop(direction)));
-            self.chain.push(Pair { send: key(Direction::Send), receive: key(Direction::Receive) }, keyring.rekeys);
+            Some(Pair { send: key(Direction::Send), receive: key(Direction::Receive) })
+        });
+        if has_new {
             self.rebuild();
-            return true;
         }
-        false
+        has_new
     }
 
     /// See [`Chain::review`].

@@ -100,10 +100,10 @@ pub struct Keyring {
 }
 
 impl Keyring {
-    /// The first generation of a node, at time zero.
-    pub fn new(config: &Config) -> Self {
+    /// The first generation of a node, at time zero, which is `date`.
+    pub fn new(config: &Config, date: SystemTime) -> Self {
         // The counter should rise over a restart too. Nothing depends on the clock being right.
-        let clock = SystemTime::UNIX_EPOCH.elapsed().map_or(1, |since| since.as_secs() as u32);
+        let clock = date.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |since| since.as_secs() as u32);
         let (id, settings) = (config.node.id, config.ipsec.clone());
         Self {
             current: generation(id, &settings, clock.into(), true),
@@ -182,7 +182,7 @@ impl Keyring {
     }
 
     /// Stands for the present generation and `offer` together, so that nothing is derived again while both stay.
-    pub fn basis(&self, offer: &Offer) -> Name {
+    fn basis(&self, offer: &Offer) -> Name {
         let mut hash = Sha256::new_with_prefix(self.rekeys.to_be_bytes()).chain_update([offer.nonce.len() as u8]);
         hash.update(&offer.nonce);
         offer.public_keys.iter().for_each(|(_, key)| hash.update(key));
@@ -212,7 +212,7 @@ fn generation(id: NodeId, settings: &Ipsec, counter: u64, initial_contact: bool)
 
 /// How long a generation is used: 80 to 90% of the lifetime, so that nodes which started together drift apart.
 fn lifespan(settings: &Ipsec) -> Nanos {
-    nanos(settings.lifetime) / 2560 * (2048 + Nanos::from(random::<1>()[0]))
+    nanos(settings.lifetime) / 2560 * fastrand::u64(2048..2304)
 }
 
 /// A hash of the cipher's key alone, since a key that comes back with another salt or HMAC is still the same key.

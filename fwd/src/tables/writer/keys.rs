@@ -87,7 +87,7 @@ impl Writer {
             return Credentials::Missing;
         };
         let chain: &mut HopChain = self.hops.entry(key).or_default();
-        if chain.follow(&self.keyring, id, offer) {
+        if chain.follow(&mut self.keyring, id, offer) {
             self.unsettled.insert(key);
             // During a rekey of ours, the neighbour cannot have the key yet.
             self.orders.extend(far(key).filter(|_| self.offer == *self.keyring.offer()).map(Order::Nudge));

@@ -15,6 +15,7 @@ mod site;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
+use std::time::SystemTime;
 
 use stitch_shared::config::Config;
 use stitch_shared::id::NodeId;
@@ -77,6 +78,16 @@ pub struct Writer {
 impl Writer {
     /// The tables of `config` alone, for so many workers. `attachments` has one entry for each port.
     pub fn new(config: &Config, attachments: Vec<Attachment>, workers: usize) -> (Self, Published<Tables>) {
+        Self::dated(config, attachments, workers, SystemTime::now())
+    }
+
+    /// The same on a machine whose clock says `date`.
+    pub fn dated(
+        config: &Config,
+        attachments: Vec<Attachment>,
+        workers: usize,
+        date: SystemTime,
+    ) -> (Self, Published<Tables>) {
         let alone = Gateway::new(config.node.id);
         let next = Tables {
             generation: 1,
@@ -92,7 +103,7 @@ impl Writer {
             errors: Arc::new(Limiter::packets(ERRORS_IN_ALL)),
             overlay: None,
         };
-        let keyring = Keyring::new(config);
+        let keyring = Keyring::new(config, date);
         let mut writer = Self {
             next,
             id: alone.id,
