@@ -20,7 +20,8 @@ struct Intervals {
 /// The session.
 #[derive(Debug)]
 pub struct Session {
-    discriminator: u32,
+    /// This end's. It may change while the session is down.
+    pub discriminator: u32,
     is_passive: bool,
     state: State,
     diagnostic: u8,
@@ -72,13 +73,13 @@ impl Session {
         self.sent = None;
     }
 
-    /// One Poll Sequence at a time, so that a Final is never ambiguous (§6.8.3).
+    /// A Poll Sequence waits for the last one to end, and then for a packet that is no Final (§6.8.3).
     fn advertise(&mut self) {
         let is_up = self.state == State::Up;
         let wanted = Intervals { send: self.interval.max(if is_up { 0 } else { SLOW }), receive: self.interval };
         if !is_up {
             (self.advertised, self.earlier) = (wanted, None);
-        } else if wanted != self.advertised && self.earlier.is_none() {
+        } else if wanted != self.advertised && self.earlier.is_none() && self.remote.is_none_or(|(it, _)| !it.fin) {
             self.earlier = Some(std::mem::replace(&mut self.advertised, wanted));
         }
     }
@@ -115,6 +116,11 @@ impl Session {
         Some(self.remote?.1 + self.detection_time()?)
     }
 
+    /// Whether that time has passed, which [`Session::poll`] has yet to act on.
+    pub fn has_expired(&self, now: Nanos) -> bool {
+        self.expires_at().is_some_and(|at| at <= now)
+    }
+
     /// §6.8.7.
     fn sends_at(&self) -> Option<Nanos> {
         let remote = self.remote.map(|(remote, _)| remote);
@@ -138,7 +144,7 @@ impl Session {
 
     /// Runs the timers, and gives a packet that is due. `jitter` is random.
     pub fn poll(&mut self, now: Nanos, jitter: u8) -> Option<Control> {
-        if self.expires_at().is_some_and(|at| at <= now) {
+        if self.has_expired(now) {
             self.remote = None;
             if self.state != State::Down {
                 self.enter(State::Down, DETECTION_TIME_EXPIRED);

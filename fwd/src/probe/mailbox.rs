@@ -12,7 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{EdgeKey, MAX_LOCATORS};
 
-use super::Path;
+use super::{Far, Path};
 use crate::dpdk::Mbuf;
 use crate::drop::DropReason;
 use crate::tables::Credentials;
@@ -23,6 +23,8 @@ use crate::wire::probe::Probe;
 use crate::{Nanos, SECOND};
 
 const LETTERS: usize = 8192;
+/// The part of them that is kept for gateways' probes, however many edges post at once.
+const RESERVED: usize = 2048;
 const FRAMES: usize = 1024;
 /// What one node may post, a second and at once: enough for 16 sessions at the shortest intervals.
 pub const PROBES_PER_NODE: (u64, u64) = (4000, 512);
@@ -121,7 +123,7 @@ pub struct Mailbox {
     pub letters: ArrayQueue<Letter>,
     /// From the prober, each with the index of its port.
     pub frames: ArrayQueue<(usize, Mbuf)>,
-    /// The prober's thread. A replay has none, and its letters are thrown away.
+    /// The prober's thread. A replay has none, and its oldest letters are thrown away.
     pub(super) reader: OnceLock<Thread>,
 }
 
@@ -144,7 +146,11 @@ impl Mailbox {
             self.letters.force_push(letter());
             return Ok(());
         };
-        self.letters.push(letter()).map_err(|_| DropReason::HostBusy)?;
+        let letter = letter();
+        let is_gateways = matches!(letter, Letter::Probe { back: Path { far: Far::Gateway(_), .. }, .. });
+        if !is_gateways && self.letters.len() >= LETTERS - RESERVED || self.letters.push(letter).is_err() {
+            return Err(DropReason::HostBusy);
+        }
         reader.unpark();
         Ok(())
     }

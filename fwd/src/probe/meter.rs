@@ -8,6 +8,8 @@ use crate::{MILLISECOND, Nanos, SECOND, nanos};
 
 /// How many echoes the loss is taken over.
 const WINDOW: u32 = u128::BITS;
+/// How many echoes that count as lost are remembered, in case they were only late.
+const OVERDUE: usize = 256;
 /// The loss that a class allows if it names none, in parts per million.
 const USUAL_LOSS: u32 = 30_000;
 
@@ -17,6 +19,7 @@ pub struct Meter {
     next_number: u32,
     /// The requests that wait for their answers, each with when it was sent.
     waiting: VecDeque<(u32, Nanos)>,
+    overdue: VecDeque<(u32, Nanos)>,
     /// A bit for each of the last echoes, set if it was lost, and how many there have been.
     lost: u128,
     settled: u32,
@@ -29,7 +32,9 @@ impl Meter {
     /// The number for a request that is sent now.
     pub fn ask(&mut self, now: Nanos) -> u32 {
         let patience = self.patience();
-        while self.waiting.pop_front_if(|&mut (_, at)| now - at >= patience).is_some() {
+        while let Some(request) = self.waiting.pop_front_if(|&mut (_, at)| now - at >= patience) {
+            self.overdue.drain(..self.overdue.len().saturating_sub(OVERDUE - 1));
+            self.overdue.push_back(request);
             self.settle(true);
         }
         self.next_number = self.next_number.wrapping_add(1);
@@ -43,11 +48,11 @@ impl Meter {
         expected.map_or(2 * SECOND, |expected| (expected + 200 * MILLISECOND).min(2 * SECOND))
     }
 
-    /// Takes an answer.
+    /// Takes an answer. A late one stays lost, but shows the delay, or a path that has slowed would seem dead for good.
     pub fn answer(&mut self, number: u32, now: Nanos) {
-        let found = self.waiting.iter().position(|&(waiting, _)| waiting == number);
-        let Some((_, sent)) = found.and_then(|index| self.waiting.remove(index)) else { return };
-        self.settle(false);
+        let take = |all: &mut VecDeque<(u32, Nanos)>| all.remove(all.iter().position(|&(own, _)| own == number)?);
+        let timely = take(&mut self.waiting).inspect(|_| self.settle(false));
+        let Some((_, sent)) = timely.or_else(|| take(&mut self.overdue)) else { return };
         let delay = now.saturating_sub(sent);
         // The weights of RFC 6298 §2.3 and RFC 3550 §6.4.1.
         (self.delay, self.jitter) = match self.last_delay.replace(delay) {

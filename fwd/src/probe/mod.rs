@@ -11,6 +11,8 @@ mod meter;
 mod mtu;
 mod prober;
 mod stun;
+#[cfg(test)]
+mod tests;
 mod thread;
 pub mod transmit;
 mod watch;
@@ -139,6 +141,8 @@ pub enum Order {
     Watch(Far, Vec<Path>),
     /// There are new keys for the node, so probe it at once.
     Nudge(Far),
+    /// The writer has just learned of the node, perhaps anew, so give it any [`Report::Reached`] that it has missed.
+    Recall(Far),
     /// Just these data ports are to ask STUN servers.
     Ask(Vec<Asker>),
 }

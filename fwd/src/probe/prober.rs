@@ -19,7 +19,7 @@ use crate::{Nanos, SECOND, nanos};
 const MAX_SESSIONS: u16 = 256;
 /// With many sessions the intervals grow, so that BFD and echoes each send at most one packet in this time.
 const SHARE: Nanos = 50_000;
-/// How long a session that the other end opened is kept once it is silent and down.
+/// How long a session that the other end opened is kept once it is silent and down, or that end has left the tables.
 const LINGER: Nanos = 5 * SECOND;
 
 /// The other end, whether this node opened the session, and the opener's number for it.
@@ -91,6 +91,9 @@ impl Prober {
                 self.sessions.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.schedule(id, Some(0)));
             }
             Order::Watch(far, mut paths) => {
+                if matches!(far, Far::Gateway(_)) && !paths.is_empty() {
+                    self.with(far, false).collect::<Vec<_>>().into_iter().for_each(|id| self.close(id));
+                }
                 for id in self.with(far, true).collect::<Vec<_>>() {
                     match paths.iter().position(|path| path.course == self.sessions[&id].course) {
                         Some(index) => _ = paths.remove(index),
@@ -103,6 +106,8 @@ impl Prober {
                 }
             }
             Order::Nudge(far) => self.hurry(far, |_| true),
+            Order::Recall(far) if self.with(far, false).next().is_some() => self.report_ways(far),
+            Order::Recall(_) => {}
             Order::Ask(askers) => {
                 self.stun.retain(|client| askers.contains(&client.asker));
                 let new = askers.into_iter().filter(|&asker| self.stun.iter().all(|client| client.asker != asker));
@@ -124,9 +129,25 @@ impl Prober {
         }
     }
 
+    fn free_discriminator(&mut self) -> u32 {
+        std::iter::repeat_with(|| self.random.u32(1..)).find(|id| !self.sessions.contains_key(id)).unwrap_or(1)
+    }
+
+    /// Gives a session whose other end has fallen silent a new discriminator (RFC 5880 §6.3), so that no recording of
+    /// that end can bring it up. It can then take any serial number, as after a restart with the clock set back.
+    fn renumber(&mut self, old: u32) -> u32 {
+        self.schedule(old, None);
+        let new = self.free_discriminator();
+        if let Some(mut session) = self.sessions.remove(&old) {
+            (session.bfd.discriminator, session.serial) = (new, None);
+            self.names.insert(session.name, new);
+            self.sessions.insert(new, session);
+        }
+        new
+    }
+
     fn open(&mut self, name: Name, course: Course) -> u32 {
-        let id =
-            std::iter::repeat_with(|| self.random.u32(1..)).find(|id| !self.sessions.contains_key(id)).unwrap_or(1);
+        let id = self.free_discriminator();
         let (far, is_ours, _) = name;
         let bfd = bfd::Session::new(id, !is_ours, self.interval(far), self.settings.multiplier);
         let (watch, (heard_at, serial, rank, due, reached, is_proven)) =
@@ -197,7 +218,7 @@ impl Prober {
         match (probe.body, &mut session.watch) {
             (Body::Echo(echo), watch) => watch.as_mut()?.answer(echo, at),
             // The workers forget serial numbers after a while. A session that an old packet could still move does not.
-            (Body::Control(_), None) if probe.serial.is_some() && probe.serial <= session.serial => return None,
+            (Body::Control(_), _) if probe.serial.is_some() && probe.serial <= session.serial => return None,
             (Body::Control(control), watch) => {
                 if watch.is_none() {
                     (session.course, session.is_proven) = (back.course, is_proven && probe.serial.is_some());
@@ -254,7 +275,8 @@ impl Prober {
     }
 
     fn run(&mut self, id: u32, tables: &Tables, now: Nanos) {
-        let Session { name: (far, _, number), course, .. } = self.sessions[&id];
+        let Session { name: (far, is_ours, number), course, ref bfd, .. } = self.sessions[&id];
+        let id = if is_ours && bfd.has_expired(now) { self.renumber(id) } else { id };
         let (interval, path) = (self.interval(far), Path { far, course });
         let context = Context {
             least_gap: if matches!(far, Far::Gateway(_)) { 0 } else { self.least_gap() },
@@ -279,18 +301,24 @@ impl Prober {
             watch.poll(id, &context, now, |echo| bodies.push(Body::Echo(echo)));
             (watch.verdict.rank(course.port, self.classes.len()), watch.timeout(&context, now))
         } else {
-            (0, Some(session.heard_at + LINGER).filter(|_| session.bfd.timeout().is_none()))
+            // Its timers are the other end's to choose, and may run for days.
+            let is_wanted = session.bfd.timeout().is_some() && far.is_in(tables);
+            (0, Some(if is_wanted { now } else { session.heard_at } + LINGER))
         };
         let due = session.bfd.timeout().into_iter().chain(own_timeout).min();
         let is_over = session.watch.is_none() && due.is_some_and(|due| due <= now);
-        let reached = (is_up && session.is_proven).then_some((session.rank, course));
+        let reached = (is_up && session.is_proven && !is_over).then_some((session.rank, course));
         if std::mem::replace(&mut session.reached, reached) != reached {
-            let mut ways: Vec<_> = self.with(far, false).filter_map(|id| self.sessions[&id].reached).collect();
-            ways.sort_unstable();
-            self.reports.insert((far, None), Report::Reached(far, ways.into_iter().map(|(_, way)| way).collect()));
+            self.report_ways(far);
         }
         bodies.into_iter().for_each(|body| self.send(path, number, rank, body));
         if is_over { self.close(id) } else { self.schedule(id, due) }
+    }
+
+    fn report_ways(&mut self, far: Far) {
+        let mut ways: Vec<_> = self.with(far, false).filter_map(|id| self.sessions[&id].reached).collect();
+        ways.sort_unstable();
+        self.reports.insert((far, None), Report::Reached(far, ways.into_iter().map(|(_, way)| way).collect()));
     }
 
     /// Whether the writer has anything to hear.
@@ -313,6 +341,17 @@ impl Prober {
             quality: watch.as_ref().and_then(|watch| watch.meter.readings()),
         };
         self.names.values().map(|id| read(&self.sessions[id])).collect()
+    }
+}
+
+impl Far {
+    fn is_in(self, tables: &Tables) -> bool {
+        match (self, &tables.overlay) {
+            (Self::Gateway(id), Some(overlay)) => overlay.uplink(id).is_some(),
+            (Self::Gateway(id), None) => tables.adjacencies.by_id.contains_key(&id),
+            (Self::Edge(key), _) => tables.edges.get(key).is_some(),
+            (Self::Tunnel(id, slot), overlay) => overlay.iter().any(|it| it.tunnels.contains_key(&(id, slot))),
+        }
     }
 }
 

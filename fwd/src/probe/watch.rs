@@ -107,6 +107,7 @@ impl Watch {
         if health == Health::Down && old.health != Health::Down {
             // What was lost as it went down says nothing of how it will be, and it may come back by another way.
             (self.meter, self.asked_at, self.falls) = (Meter::default(), None, self.falls + 1);
+            self.classes.clear();
             self.mtu.restart();
         }
         self.classes.resize(classes.len(), Damper::CLASS);

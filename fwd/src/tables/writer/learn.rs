@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use stitch_shared::state::{self, Batch, Change, Event, Invalid, Key};
 
 use super::Writer;
+use crate::probe::{Far, Order};
 
 /// Something that the agent said.
 pub struct Learned<T> {
@@ -69,6 +70,9 @@ impl Writer {
                 let has_moved = self.edges.get(&key).is_some_and(|old| old.value.locators != edge.locators);
                 if has_moved && self.sightings.get(&key).is_some_and(|sighting| !sighting.is_live) {
                     self.sightings.remove(&key);
+                }
+                if !self.edges.contains_key(&key) && (edge.behind_nat || edge.offer.is_some()) {
+                    self.orders.push(Order::Recall(Far::Edge(key)));
                 }
                 store(&mut self.edges, key, edge, state::MAX_EDGES).or_else(|| self.merge_edge(key))
             }

@@ -47,7 +47,9 @@ impl Writer {
     fn sight(&mut self, key: EdgeKey, mut at: Vec<SocketAddr>, is_live: bool) {
         let is_free = |at: &SocketAddr| {
             let locator = Locator { address: at.ip(), port: at.port(), deliver: Delivery::Geneve };
-            self.settings.owner(key.tenant, &locator).is_none() && !self.next.edges.is_anothers(key.tenant, &locator)
+            !self.gateways.values().any(|gateway| gateway.value.addresses.contains(&at.ip()))
+                && self.settings.owner(key.tenant, &locator).is_none()
+                && !self.next.edges.is_anothers(key.tenant, &locator)
         };
         at.retain(|at| at.port() != 0 && is_free(at));
         if at.is_empty() {

@@ -8,7 +8,6 @@ use stitch_shared::ipsec::{Mismatch, Mode};
 use stitch_shared::state::{Inner, Security};
 
 use super::{Known, SiteWriter, Workbench};
-use crate::esp::ledger::Name;
 use crate::keys::{Association, Chain, Keyring, Keys};
 use crate::probe::{Far, Order};
 use crate::tables::overlay::{Receiver, TunnelKeys};
@@ -21,8 +20,6 @@ pub struct Tunnel {
     /// The pre-established ones that the peer names, in its order, each with its ID and what goes inside it.
     pub established: Vec<(u32, Inner, Arc<Association>)>,
     pub chain: Chain<Arc<Association>>,
-    /// What the newest of the chain was derived from.
-    basis: Name,
     /// Why the latest offer gave none.
     pub mismatch: Option<Mismatch>,
     /// The mode that the peer asks for.
@@ -46,18 +43,14 @@ impl Tunnel {
             *self = Self { established: std::mem::take(&mut self.established), mismatch, ..Self::default() };
             return false;
         };
-        let basis = keyring.basis(offer);
         self.mode = offer.mode;
-        if std::mem::replace(&mut self.basis, basis) == basis {
-            return false;
-        }
-        let outcome = keyring.associate(id, offer, now);
-        self.mismatch = outcome.as_ref().err().copied();
-        match outcome {
-            Ok(association) => association.map(|it| self.chain.push(it, keyring.rekeys)).is_some(),
-            // One of the two no longer accepts what the earlier SAs use.
-            Err(_) => self.chain.expire(|_| true),
-        }
+        let has_new = self.chain.follow(keyring, offer, |keyring, offer| {
+            let outcome = keyring.associate(id, offer, now);
+            self.mismatch = outcome.as_ref().err().copied();
+            outcome.ok()?
+        });
+        // One of the two no longer accepts what the earlier SAs use.
+        has_new | self.chain.expire(|_| self.mismatch.is_some())
     }
 }
 
@@ -70,7 +63,10 @@ impl SiteWriter {
             let own = peer.ports.iter().filter(|port| !port.security.is_empty()).map(|port| (port.id, &port.security));
             let needs_node = !peer.security.is_empty() || own.clone().next().is_none();
             for (slot, security) in needs_node.then_some((0, &peer.security)).into_iter().chain(own) {
-                let mut tunnel: Tunnel = old.remove(&slot).unwrap_or_default();
+                let mut tunnel = old.remove(&slot).unwrap_or_else(|| {
+                    bench.orders.push(Order::Recall(Far::Tunnel(id, slot)));
+                    Tunnel::default()
+                });
                 let find = |&(sa, inner): &(u32, Inner)| Some((sa, inner, self.established.get(&(id, sa))?.clone()));
                 tunnel.established = security.sas.iter().filter_map(find).collect();
                 if tunnel.follow(id, security, bench.keyring, bench.now) {
