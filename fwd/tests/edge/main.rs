@@ -1,0 +1,16 @@
+//! Edges and gateways on plain frames, a virtual network and a virtual clock.
+
+#![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
+
+mod lab;
+mod stranger;
+mod world;
+
+mod esp;
+mod keys;
+mod ledger;
+mod mutation;
+mod nat;
+mod paths;
+mod routing;
+mod tunnels;
