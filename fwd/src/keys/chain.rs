@@ -115,10 +115,10 @@ impl<K: Keys> Chain<K> {
         self.links.reserve_exact(1);
         self.links.push(new);
         if self.links.len() > if self.confirmed.is_some() { LONGEST } else { LONGEST_UNHEARD } {
-            let (sending, older) = (self.sending_index(), &self.links[..self.links.len() - 1]);
-            let spare = older.iter().enumerate().filter(|&(index, _)| Some(index) != sending);
-            let least_used = spare.min_by_key(|(_, link)| link.heard_at).map_or(0, |(index, _)| index);
-            self.links.remove(least_used);
+            // The oldest goes, and not one that has yet to be heard: the peer may be just about to send with that.
+            let in_use = [self.sending_index(), self.links.iter().rposition(|link| link.heard_at.is_some())];
+            let oldest = (0..self.links.len()).find(|&index| !in_use.contains(&Some(index)));
+            self.links.remove(oldest.unwrap_or(0));
         }
     }
 
@@ -171,5 +171,37 @@ impl<K: Keys> Chain<K> {
     /// Drops the keys that have `expired`. Returns whether there were any.
     pub fn expire(&mut self, expired: impl Fn(&K) -> bool) -> bool {
         self.links.extract_if(.., |link| expired(&link.keys)).count() > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Keys for (u64, Heard) {
+        fn take_heard(&self) -> bool {
+            self.1.take()
+        }
+
+        fn is(&self, other: &Self) -> bool {
+            self.0 == other.0
+        }
+    }
+
+    #[test]
+    fn a_full_chain_keeps_what_the_peer_uses_and_is_about_to() {
+        let mut chain = Chain::default();
+        let names = |chain: &Chain<(u64, Heard)>| Vec::from_iter(chain.all().map(|keys| keys.0));
+        for name in 1..=6 {
+            chain.push((name, Heard::default()), name);
+            chain.all().next().unwrap().1.raise();
+            chain.review(0);
+        }
+        // This node rekeys, and the peer does so just after it has heard of that.
+        (7..=8).for_each(|name| chain.push((name, Heard::default()), 7));
+        assert_eq!(names(&chain), [8, 7, 6, 5, 4, 3]);
+
+        (9..=20).for_each(|name| chain.push((name, Heard::default()), name));
+        assert_eq!((names(&chain), chain.sending().unwrap().0), (vec![20, 19, 18, 17, 16, 6], 6));
     }
 }
