@@ -13,7 +13,7 @@ use stitch_tests::lab::{STATE, ask, forwarded, lab, node};
 use stitch_tests::wait_until;
 
 use crate::stream::Stream;
-use crate::{EDGES, GATEWAYS, forwarders, reconfigure};
+use crate::{EDGES, GATEWAYS, falls, forwarders, in_a_new_lab, reconfigure, settle};
 
 /// How long a killed program stays away: longer than BFD takes to notice.
 const AWAY: Duration = Duration::from_secs(2);
@@ -88,28 +88,6 @@ pub fn run(words: &[&str]) -> Result<(), String> {
     }
 }
 
-fn in_a_new_lab(trial: impl FnOnce() -> bool) -> bool {
-    lab("up");
-    settle();
-    let before = Vec::from_iter(forwarders().map(dropped));
-    let passed = trial();
-    for (name, before) in forwarders().zip(before).filter(|_| !passed) {
-        println!("    {name} had dropped {before}, and now {}; falls: {}", dropped(name), falls(name));
-    }
-    lab("down");
-    passed
-}
-
-fn dropped(name: &str) -> Value {
-    ask(&format!("{name} show counters"))["dropped"].take()
-}
-
-/// How often a node's links and paths have gone down.
-fn falls(name: &str) -> u64 {
-    let views = ["bfd", "paths"].map(|view| ask(&format!("{name} show {view}")));
-    views.iter().filter_map(Value::as_array).flatten().filter_map(|row| row["falls"].as_u64()).sum()
-}
-
 fn measure(fault: &Fault) -> bool {
     (fault.prepare)();
     settle();
@@ -131,19 +109,6 @@ fn measure(fault: &Fault) -> bool {
 
 fn verdict(passed: bool) -> &'static str {
     if passed { "ok" } else { "FAILED" }
-}
-
-/// Waits until every session and every link is up, the spare one too.
-fn settle() {
-    let all = |words: &str, key: &str, value: &str| {
-        let rows = ask(words);
-        rows.as_array().unwrap().iter().all(|row| row[key].is_null() || row[key] == value) && rows.get(0).is_some()
-    };
-    wait_until("the lab to settle", || {
-        all("rr show peers", "state", "established")
-            && forwarders().all(|name| all(&format!("{name} show bfd"), "verdict", "up"))
-            && EDGES.iter().all(|name| all(&format!("{name} show paths"), "state", "up"))
-    });
 }
 
 fn quick_timers() {

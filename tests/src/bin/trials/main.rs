@@ -9,7 +9,9 @@ use std::process::{self, ExitCode};
 use std::time::Duration;
 use std::{env, fs};
 
-use stitch_tests::lab::{STATE, lab};
+use serde_json::Value;
+use stitch_tests::lab::{STATE, ask, lab};
+use stitch_tests::wait_until;
 
 const EDGES: [&str; 2] = ["edge1", "edge2"];
 const GATEWAYS: [&str; 3] = ["gw1", "gw2", "gw3"];
@@ -49,4 +51,40 @@ fn reconfigure(node: &str, edit: impl FnOnce(&str) -> String) {
         lab(&format!("{node} fwd reload"));
     }
     lab(&format!("{node} bgp reload"));
+}
+
+/// Runs a trial, which says whether it has passed. If not, this prints where packets went.
+fn in_a_new_lab(trial: impl FnOnce() -> bool) -> bool {
+    lab("up");
+    settle();
+    let before = Vec::from_iter(forwarders().map(dropped));
+    let passed = trial();
+    for (name, before) in forwarders().zip(before).filter(|_| !passed) {
+        println!("    {name} had dropped {before}, and now {}; falls: {}", dropped(name), falls(name));
+    }
+    lab("down");
+    passed
+}
+
+/// Waits until every session and every link is up, the spare one too.
+fn settle() {
+    let all = |words: &str, key: &str, value: &str| {
+        let rows = ask(words);
+        rows.as_array().unwrap().iter().all(|row| row[key].is_null() || row[key] == value) && rows.get(0).is_some()
+    };
+    wait_until("the lab to settle", || {
+        all("rr show peers", "state", "established")
+            && forwarders().all(|name| all(&format!("{name} show bfd"), "verdict", "up"))
+            && EDGES.iter().all(|name| all(&format!("{name} show paths"), "state", "up"))
+    });
+}
+
+fn dropped(name: &str) -> Value {
+    ask(&format!("{name} show counters"))["dropped"].take()
+}
+
+/// How often a node's links and paths have gone down.
+fn falls(name: &str) -> u64 {
+    let views = ["bfd", "paths"].map(|view| ask(&format!("{name} show {view}")));
+    views.iter().filter_map(Value::as_array).flatten().filter_map(|row| row["falls"].as_u64()).sum()
 }

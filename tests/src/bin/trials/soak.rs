@@ -10,7 +10,7 @@ use stitch_tests::metrics::Metrics;
 use stitch_tests::wait_until;
 
 use crate::stream::Stream;
-use crate::{EDGES, forwarders, reconfigure};
+use crate::{EDGES, forwarders, in_a_new_lab, reconfigure};
 
 /// How many each edge replaces in a round.
 const ROUTES: u32 = 1000;
@@ -76,7 +76,10 @@ fn median(samples: &[u64]) -> u64 {
 }
 
 pub fn run(length: Duration) -> Result<(), String> {
-    lab("up");
+    in_a_new_lab(|| soak(length)).then_some(()).ok_or_else(|| "the soak failed".into())
+}
+
+fn soak(length: Duration) -> bool {
     forwarders()
         .for_each(|name| reconfigure(name, |config| config.and(&format!("[forwarder]\nmetrics = '{METRICS}'"))));
     let (mut gauges, stream, start) = (gauges(), Stream::start(), Instant::now());
@@ -90,7 +93,6 @@ pub fn run(length: Duration) -> Result<(), String> {
         rounds += 1;
     }
     let lost = stream.finish().total();
-    lab("down");
 
     println!(
         "{rounds} rounds in {:.0?}, each with {ROUTES} new routes at each edge and a rekey of every node",
@@ -111,5 +113,6 @@ pub fn run(length: Duration) -> Result<(), String> {
         println!("{name:<26}{early:>16}{late:>14}");
         faults.extend((late > early + slack).then(|| format!("{name} rose by more than {slack}")));
     }
-    if faults.is_empty() { Ok(()) } else { Err(faults.join("; ")) }
+    faults.iter().for_each(|fault| println!("FAILED: {fault}"));
+    faults.is_empty()
 }
