@@ -41,10 +41,11 @@ fn gauges() -> Vec<Gauge> {
     memory.chain(mbufs).collect()
 }
 
+/// Without what is shared, since the ring has a fixed size but becomes resident only as it is first written.
 fn resident(program: &str) -> u64 {
     let noted = fs::read_to_string(format!("{STATE}/{program}.pid")).unwrap();
     let status = fs::read_to_string(format!("/proc/{}/status", noted.split(' ').next().unwrap())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"));
     line.unwrap_or_else(|| panic!("{program} has ended")).trim_end_matches("kB").trim().parse().unwrap()
 }
 
