@@ -119,7 +119,8 @@ fn gre_and_vxlan_carry_the_vpn_and_only_the_senders_own() {
             exchange.peer(gcm, false, ["vxlan", mode], &format!("{header}UDP VXLAN=5 Ether "));
             exchange.run(&format!(
                 "[ipsec]\nmode = '{mode}'\n[[vpn]]\nname = 'guest'\nid = 6
-                [[port]]\nname = 'guest'\ndevice = 'guest'\nmac = '020000000003'\nvpn = 'guest'\naddresses = '10.1.1.1/24'"
+                [[port]]\nname = 'guest'\ndevice = 'guest'\nmac = '020000000003'
+                vpn = 'guest'\naddresses = '10.1.1.1/24'"
             ));
         }
     });
