@@ -22,6 +22,7 @@ mod limits;
 mod mutation;
 mod outer;
 mod replay;
+mod roaming;
 mod steering;
 mod underlay;
 mod writer;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use stitch_fwd::datapath::{Fate, Pipeline};
 use stitch_fwd::drop::DropReason;
 use stitch_fwd::host::Update;
+use stitch_fwd::probe::{Mailbox, Prober};
 use stitch_fwd::stats::WorkerStats;
 use stitch_fwd::tables::published::Published;
 use stitch_fwd::tables::underlay::Attachment;
@@ -26,6 +27,7 @@ pub struct Rig {
     pub worker: usize,
     pub device: usize,
     pub now: Nanos,
+    mailbox: Arc<Mailbox>,
     tables: Published<Tables>,
     pipelines: [Pipeline; WORKERS],
 }
@@ -54,8 +56,11 @@ impl Rig {
         let (writer, tables) = Writer::new(&config, attachments, WORKERS);
         let stats = [(); WORKERS].map(|()| Arc::new(WorkerStats::new(config.ports.len())));
         let flows = config.forwarder.flow_cache as usize;
-        let pipelines = std::array::from_fn(|worker| Pipeline::new(worker, flows, stats[worker].clone()));
-        Self { config, writer, stats, worker: 0, device: 0, now: SECOND, tables, pipelines }
+        let mailbox = Arc::<Mailbox>::default();
+        let pipelines = std::array::from_fn(|worker| {
+            Pipeline::new(worker, flows, stats[worker].clone()).posting_to(mailbox.clone())
+        });
+        Self { config, writer, stats, worker: 0, device: 0, now: SECOND, mailbox, tables, pipelines }
     }
 
     pub fn publish(&mut self) {
@@ -73,6 +78,15 @@ impl Rig {
         let events = self.writer.apply(Batch(changes.into_iter().collect())).unwrap();
         self.publish();
         events
+    }
+
+    /// Lets a second pass, in which what the workers have posted reaches the tables.
+    pub fn follow_letters(&mut self) {
+        let mut prober = Prober::new(0, 0);
+        self.now += SECOND;
+        std::iter::from_fn(|| self.mailbox.letters.pop()).for_each(|letter| prober.handle(letter, self.now));
+        self.writer.observe(prober.take_reports());
+        self.publish();
     }
 
     /// Takes a change from the kernel.
