@@ -4,6 +4,7 @@
 
 mod lab;
 mod stranger;
+#[allow(unused_imports, reason = "the simulation uses the rest")]
 mod world;
 
 mod esp;

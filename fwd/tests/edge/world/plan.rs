@@ -52,7 +52,7 @@ impl Plan {
     pub fn config(&self) -> Config {
         let Self { tenant, site, wan, more, .. } = self;
         let mut text = format!(
-            "node = {{ role = 'edge', id = '10.0.0.{site}', vni = {tenant}, route-target = '65000:{tenant}' }}
+            "[node]\nrole = 'edge'\nid = '10.0.0.{site}'\nvni = {tenant}\ncolor = {tenant}\nroute-target = '65000:{tenant}'
             [[port]]\nname = 'wan'\ndevice = 'wan'\n{wan}\n"
         );
         text += &match (self.behind_nat, self.ipv6) {
@@ -91,7 +91,8 @@ pub fn gateway(id: u8, neighbors: &[u8], more: &str) -> Config {
     parse(&(text + more))
 }
 
-fn parse(text: &str) -> Config {
+/// It adds a `[bgp]` if `text` has none.
+pub fn parse(text: &str) -> Config {
     let bgp = if text.contains("[bgp]") { "" } else { "[bgp]\nasn = 65000\nbackbone-route-target = '65000:99'" };
     let text = format!("{text}\n{bgp}");
     Config::parse(text.as_bytes(), "node.toml".as_ref()).unwrap_or_else(|error| panic!("{error}\n{text}"))
