@@ -191,17 +191,19 @@ mod tests {
     #[test]
     fn a_full_chain_keeps_what_the_peer_uses_and_is_about_to() {
         let mut chain = Chain::default();
+        let link =
+            |name, generation| Link { keys: (name, Heard::default()), generation, heard_at: None, is_doubted: false };
         let names = |chain: &Chain<(u64, Heard)>| Vec::from_iter(chain.all().map(|keys| keys.0));
         for name in 1..=6 {
-            chain.push((name, Heard::default()), name);
+            chain.push(link(name, name));
             chain.all().next().unwrap().1.raise();
             chain.review(0);
         }
         // This node rekeys, and the peer does so just after it has heard of that.
-        (7..=8).for_each(|name| chain.push((name, Heard::default()), 7));
+        (7..=8).for_each(|name| chain.push(link(name, 7)));
         assert_eq!(names(&chain), [8, 7, 6, 5, 4, 3]);
 
-        (9..=20).for_each(|name| chain.push((name, Heard::default()), name));
+        (9..=20).for_each(|name| chain.push(link(name, name)));
         assert_eq!((names(&chain), chain.sending().unwrap().0), (vec![20, 19, 18, 17, 16, 6], 6));
     }
 }

@@ -63,6 +63,10 @@ impl SiteWriter {
             let own = peer.ports.iter().filter(|port| !port.security.is_empty()).map(|port| (port.id, &port.security));
             let needs_node = !peer.security.is_empty() || own.clone().next().is_none();
             for (slot, security) in needs_node.then_some((0, &peer.security)).into_iter().chain(own) {
+                // Of two ports with one ID the first counts, or their tunnel would be made anew each time.
+                if new.contains_key(&slot) {
+                    continue;
+                }
                 let mut tunnel = old.remove(&slot).unwrap_or_else(|| {
                     bench.orders.push(Order::Recall(Far::Tunnel(id, slot)));
                     Tunnel::default()
