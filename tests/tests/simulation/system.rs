@@ -126,7 +126,9 @@ impl System {
         }
         for (index, speaker) in self.speakers.iter_mut().enumerate() {
             let forwarder = self.net.forwarders.get_mut(index).and_then(Option::as_mut);
-            speaker.as_mut().map(|speaker| speaker.step(forwarder, now));
+            if let Some(speaker) = speaker {
+                speaker.step(forwarder, now);
+            }
         }
         self.traffic.send(&mut self.net);
         self.net.run(STEP);
