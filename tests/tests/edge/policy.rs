@@ -184,6 +184,21 @@ fn an_edge_moves_to_its_other_gateway() {
     });
 }
 
+#[test]
+fn an_edge_does_without_a_gateway_that_it_has_never_reached() {
+    isolated(|| {
+        let net = Net::new();
+        net.spoil("iifname { net1, net101 } oifname { net1, net101 } drop");
+        let mut gateways = [net.gateway(1, &[(2, 10)]), net.gateway(2, &[(1, 10)])];
+        gateways.iter_mut().for_each(Node::start);
+        let [one, two] = net.pair(|site| {
+            site.only_through(1);
+            site.add("[[gateway]]\nid = '10.255.0.2'\npriority = 1");
+        });
+        one.meets(&two);
+    });
+}
+
 fn drain(gateway: &Node, arguments: &[&str]) {
     stdout(gateway.forwarder().command(&[&["drain"], arguments].concat()));
 }

@@ -124,10 +124,12 @@ impl SiteWriter {
         sockets.filter(|(_, is_pending)| !is_pending).map(|&(socket, _)| socket).collect()
     }
 
-    /// The gateways that the edge has a link to that is not known to have failed.
+    /// The gateways that the edge has a working link to, or else a link that is not known to have failed.
     pub fn live_gateways(&self) -> Vec<NodeId> {
+        // One that has never answered may not speak BFD, but may be out of reach, so any that answers is better.
+        let is_blind = self.wan.links.iter().all(|&(_, health)| health != Health::Up);
         let works = |&(path, health): &(Path, Health), id| {
-            path.far == Far::Gateway(id) && matches!(health, Health::Up | Health::Unknown)
+            path.far == Far::Gateway(id) && (health == Health::Up || is_blind && health == Health::Unknown)
         };
         let all = self.wan.gateways.iter().map(|gateway| gateway.id);
         all.filter(|&id| self.wan.links.iter().any(|link| works(link, id))).collect()
