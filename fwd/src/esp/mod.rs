@@ -145,6 +145,11 @@ impl Inbound {
         self.window.highest()
     }
 
+    /// Forgets all that has been seen. Only a replay of a capture may do that.
+    pub(crate) fn rewind(&self) {
+        self.window.rewind(0);
+    }
+
     /// Starts loading what [`Inbound::open`] will need.
     #[inline(always)]
     pub fn prefetch(&self) {

@@ -172,7 +172,7 @@ impl Rig {
 
     /// Readies it for the same capture again, a second later.
     pub fn rewind(&mut self) {
-        self.tables.windows.iter().for_each(|windows| windows.rewind());
+        self.tables.rewind();
         (self.clock, self.latest) = (self.clock.saturating_add(SECOND), None);
     }
 

@@ -64,6 +64,15 @@ pub struct Tables {
     pub overlay: Option<Overlay>,
 }
 
+impl Tables {
+    /// Puts every replay window back to how it began, so that a capture can be played again. No worker may be running.
+    pub fn rewind(&self) {
+        self.windows.iter().for_each(|windows| windows.rewind());
+        let receivers = self.overlay.iter().flat_map(|overlay| overlay.receivers.values());
+        receivers.flat_map(|all| all.iter()).for_each(|receiver| receiver.sa.rewind());
+    }
+}
+
 /// A tenant.
 #[derive(Debug)]
 pub struct Tenant {

@@ -143,7 +143,7 @@ impl Window {
     }
 
     /// Forgets all that was seen, for an SA that starts again at `first`.
-    pub(super) fn rewind(&self, first: u32) {
+    pub(crate) fn rewind(&self, first: u32) {
         self.0[SLOTS..].iter().for_each(|slot| slot.store(0, Relaxed));
         self.0[TOP].store(LAP + u64::from(first), Relaxed);
     }

@@ -1,6 +1,7 @@
 //! The benchmark that `scripts/bench` runs. `docs/performance.md` has the method and the figures.
 #![allow(clippy::unwrap_used)]
 
+mod edge;
 mod gateway;
 mod latency;
 mod memory;
@@ -31,6 +32,9 @@ const PARTS: &[Part] = &[
     ("flood", rates::flood),
     ("latency", latency::run),
     ("memory", memory::run),
+    ("esp", edge::one_sa),
+    ("esp-sas", edge::many_sas),
+    ("esp-routes", edge::many_routes),
     ("reflect", reflector::reflect),
     ("million", reflector::million),
     ("sessions", reflector::sessions),
@@ -38,6 +42,11 @@ const PARTS: &[Part] = &[
 
 fn main() -> ExitCode {
     let asked: Vec<String> = std::env::args().skip(1).collect();
+    if let [mode, config, packets] = &asked[..]
+        && mode == "--decrypt"
+    {
+        edge::decrypter::run(config.as_ref(), packets.parse().unwrap());
+    }
     let names: Vec<_> = PARTS.iter().map(|&(name, _)| name).collect();
     if !asked.iter().all(|name| names.contains(&name.as_str())) {
         eprintln!("usage: scripts/bench [{}]...", names.join("|"));

@@ -37,7 +37,7 @@ impl Course {
         course.hugepages = probe.scrape().sum("stitch_hugepages") == 1;
         drop(probe);
         for memory in if course.hugepages { [Memory::Hugepages; 2] } else { [Memory::Paged, Memory::Packed] } {
-            course.race.enter(Testpmd::start(workload, &capture, memory));
+            course.race.enter(Testpmd::start(workload.packets(), &capture, memory));
         }
         course
     }

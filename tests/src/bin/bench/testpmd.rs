@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
 
 use crate::race::Contender;
-use crate::workload::{Workload, looping};
+use crate::workload::looping;
 use crate::{Process, WORKER_CPU};
 
 /// Where its mbufs are.
@@ -24,8 +24,8 @@ pub struct Testpmd {
 }
 
 impl Testpmd {
-    pub fn start(workload: &Workload, capture: &Path, memory: Memory) -> Self {
-        let mbufs = workload.packets() + 8192;
+    pub fn start(packets: u32, capture: &Path, memory: Memory) -> Self {
+        let mbufs = packets + 8192;
         let mut command = Command::new("stdbuf");
         command.args(["-oL", "dpdk-testpmd", "-l", &format!("0,{WORKER_CPU}"), "--no-pci", "--no-telemetry"]);
         command.args(["--iova-mode=va", "--vdev", &looping(capture)]);
