@@ -39,7 +39,7 @@ reasons! {
     HostBusy "host_busy" "more traffic for the kernel twin, or more probes, than are allowed",
     BadIp "bad_ip" "an IP header or a UDP length is wrong",
     BadChecksum "bad_checksum" "an IP or UDP checksum is wrong, or missing over IPv6",
-    Fragmented "fragmented" "the first fragment of a tunnel's packet",
+    Fragmented "fragmented" "a tunnel's fragment overlaps another, or its packet would be too long",
     BadGeneve "bad_geneve" "wrong version, cut short, or option lengths that do not add up",
     UnknownCriticalOption "unknown_critical_option" "a critical GENEVE option that is not ours",
     NoSdwanOption "no_sdwan_option" "no multi-segment SD-WAN option",

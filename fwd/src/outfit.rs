@@ -115,6 +115,11 @@ impl Outfit {
         self.short.get(..self.len.into()).unwrap_or_else(|| &self.long)
     }
 
+    /// Whether the IP header is IPv6.
+    pub fn is_ipv6(&self) -> bool {
+        self.layout.is_ipv6()
+    }
+
     /// The longest ESP that makes an IP packet of at most `mtu`, and fits the port.
     pub fn room(&self, mtu: u16) -> u16 {
         mtu.saturating_sub(self.len - u16::from(self.layout.ip)).min(self.most_payload)

@@ -112,6 +112,8 @@ pub struct WorkerStats {
     pub cache: CachePadded<CacheStats>,
     /// Packets forwarded with no replay check, because their sender had no window left.
     pub unchecked: Counter,
+    /// Packets whose fragments did not all come in time, or had to make room for others.
+    pub unassembled: Counter,
 }
 
 impl WorkerStats {
@@ -121,6 +123,7 @@ impl WorkerStats {
             ports: (0..ports).map(|_| Default::default()).collect(),
             cache: Default::default(),
             unchecked: Counter::default(),
+            unassembled: Counter::default(),
         }
     }
 }

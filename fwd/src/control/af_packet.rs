@@ -1,8 +1,14 @@
-//! Sizes the rings of DPDK's af_packet driver, which locks them in memory and so can run into `ulimit -l`.
+//! What DPDK's af_packet driver needs: rings that fit `ulimit -l`, since it locks them in memory, and a way for an idle
+//! worker to wait for its frames.
 
+use std::collections::BTreeSet;
 use std::fs;
+use std::os::fd::{OwnedFd, RawFd};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::net::{AddressFamily, sockopt};
+use rustix::process::{
+    PidfdFlags, PidfdGetfdFlags, Resource, Rlimit, getpid, getrlimit, pidfd_getfd, pidfd_open, setrlimit,
+};
 use rustix::thread::{CapabilitySet, capabilities};
 use tracing::warn;
 
@@ -39,6 +45,28 @@ fn lockable() -> Option<u64> {
     let maximum = getrlimit(Resource::Memlock).maximum;
     let _ = setrlimit(Resource::Memlock, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Memlock).current
+}
+
+/// The descriptors that are open, so as to find those that the driver adds. It has no call that tells them.
+pub struct Descriptors(BTreeSet<RawFd>);
+
+impl Descriptors {
+    /// Of packet sockets alone.
+    pub fn now() -> Self {
+        let names = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+        let numbers = names.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        Self(numbers.filter(|&number| packet_socket(number).is_some()).collect())
+    }
+
+    /// Copies of the packet sockets that have been opened since. The driver opens one for each queue, in their order.
+    pub fn added(&self) -> Vec<OwnedFd> {
+        Self::now().0.difference(&self.0).filter_map(|&number| packet_socket(number)).collect()
+    }
+}
+
+fn packet_socket(number: RawFd) -> Option<OwnedFd> {
+    let copy = pidfd_getfd(pidfd_open(getpid(), PidfdFlags::empty()).ok()?, number, PidfdGetfdFlags::empty()).ok()?;
+    (sockopt::socket_domain(&copy) == Ok(AddressFamily::PACKET)).then_some(copy)
 }
 
 #[cfg(test)]

@@ -119,6 +119,7 @@ impl Forwarder {
         add("stitch_flow_cache_hits_total", "Packets whose flow was cached.", |worker| &worker.cache.hits);
         add("stitch_flow_cache_misses_total", "Packets whose flow was not cached.", |worker| &worker.cache.misses);
         add("stitch_flow_cache_evictions_total", "Flows that made room for others.", |worker| &worker.cache.evictions);
+        add("stitch_reassembly_failures_total", "Packets whose fragments were given up.", |worker| &worker.unassembled);
         add("stitch_replay_unchecked_packets_total", "Packets that got no replay window.", |worker| &worker.unchecked);
     }
 

@@ -178,22 +178,27 @@ impl Forwarder {
         writer.establish(associations);
         writer.publish(&published.handle());
 
+        let mut crew = Crew::new(ports.eal, published.clone(), cpus.len())?;
         let has_twins = config.ports.iter().any(|port| port.twin.is_some());
         let exchange = has_twins.then(|| Exchange::new(taps.iter().map(Option::is_some)).map(Arc::new)).transpose()?;
         let twins = taps.into_iter().enumerate().filter_map(|(port, tap)| Some(ports.twin(&config, port, tap?)));
         let twins = twins.collect::<Result<_, _>>()?;
-        let pump = exchange.clone().map(|exchange| Pump::start(twins, exchange, wanted.clone())).transpose()?;
+        let pump = exchange
+            .clone()
+            .map(|exchange| Pump::start(twins, exchange, wanted.clone(), crew.first_bell()))
+            .transpose()?;
 
-        let mut crew = Crew::new(ports.eal, published.clone());
         crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         let stats: Vec<_> = cpus.iter().map(|_| Arc::new(WorkerStats::new(config.ports.len()))).collect();
         for (index, queues) in queues.into_iter().enumerate() {
             let (flows, stats) = (Worker::flows(&config), stats[index].clone());
             let (exchange, mailbox) = (exchange.clone(), mailbox.clone());
-            crew.start(cpus[index], move || Worker::new(index, queues, flows, stats, exchange, mailbox))?;
+            crew.start(cpus[index], ports.sockets(index), move || {
+                Worker::new(index, queues, flows, stats, exchange, mailbox)
+            })?;
         }
         let pools = (0..config.ports.len()).map(|port| ports.device(port).pool).collect();
-        let probing = Probing::start(published.clone(), mailbox, pools, wanted, crew.epoch())?;
+        let probing = Probing::start(published.clone(), mailbox, crew.first_bell(), pools, wanted, crew.epoch())?;
         Ok(Self {
             crew,
             probing,

@@ -1,5 +1,6 @@
 //! Starts EAL and the config's devices.
 
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -30,6 +31,8 @@ pub struct Ports {
     pub largest_mtus: Vec<u16>,
     /// By port, the Linux interface that af_packet drives.
     interfaces: Vec<Option<String>>,
+    /// By device, the socket of each of its queues, if it has such.
+    sockets: Vec<Vec<OwnedFd>>,
 }
 
 /// One device before it starts.
@@ -60,7 +63,9 @@ impl Ports {
         })?;
 
         let (mut devices, mut queues) = (Vec::new(), cpus.iter().map(|_| Vec::new()).collect::<Vec<_>>());
+        let mut sockets = Vec::new();
         for (Wanted { names, devargs, options, fix }, configured) in wanted.iter().zip(&distinct) {
+            let before = af_packet::Descriptors::now();
             let (device, own_queues) = Device::open(eal, devargs, *options).map_err(|error| {
                 let fix = if error.is_no_driver() { format!(" ({fix})") } else { String::new() };
                 anyhow::anyhow!("port {names}: device {}: {error}{fix}", configured.as_str())
@@ -78,6 +83,8 @@ impl Ports {
             warn_of_far_cpus(names, &device, cpus);
             queues.iter_mut().zip(own_queues).for_each(|(queues, queue)| queues.push(queue));
             devices.push(device);
+            let added = before.added();
+            sockets.push(if interface(configured).is_some() && added.len() == cpus.len() { added } else { Vec::new() });
         }
 
         let indices = devices::indices(config);
@@ -92,7 +99,12 @@ impl Ports {
         let attachments = config.ports.iter().zip(&indices).map(attachment).collect();
         let largest_mtus = indices.iter().map(|&device| wanted[device].options.largest_mtu()).collect();
         let interfaces = config.ports.iter().map(|port| interface(&port.device).map(String::from)).collect();
-        Ok((Self { eal, devices, attachments, largest_mtus, interfaces }, queues))
+        Ok((Self { eal, devices, attachments, largest_mtus, interfaces, sockets }, queues))
+    }
+
+    /// The socket of each of a worker's queues, if they all have one.
+    pub fn sockets(&self, worker: usize) -> Option<Vec<OwnedFd>> {
+        self.sockets.iter().map(|sockets| sockets.get(worker)?.try_clone().ok()).collect()
     }
 
     /// The device of port number `port`.

@@ -6,7 +6,6 @@ use serde_json::{Value, json};
 use super::Forwarder;
 use crate::mac::kernel;
 use crate::report::Report;
-use crate::tables::backbone::Step;
 use crate::tables::{SiteWriter, Tables};
 
 /// A view of a running forwarder.
@@ -178,12 +177,12 @@ fn gateways(tables: &Tables) -> Rows<'_> {
             json!({ "id": uplink.id, "addresses": addresses, "auth": uplink.credentials.mode(), "draining": uplink.draining })
         }));
     }
-    Box::new(tables.backbone.gateways().skip(1).map(|(id, region, step)| {
+    Box::new(tables.backbone.gateways().map(|(id, region, via)| {
         let adjacency = tables.adjacencies.by_id.get(&id);
         json!({
             "id": id,
             "region": region,
-            "via": if let Some(Step::Via(first)) = step { Some(first) } else { None },
+            "via": via,
             "address": adjacency.map(|adjacency| adjacency.address),
             "auth": adjacency.map(|adjacency| adjacency.credentials.mode()),
             "draining": tables.backbone.is_draining(id),

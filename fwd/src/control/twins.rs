@@ -14,7 +14,7 @@ use crate::dpdk::Pool;
 use crate::host::{Segments, Tap};
 use crate::wire::outer::{finish_checksum, is_cut_segment};
 use crate::wire::vlan;
-use crate::worker::Exchange;
+use crate::worker::{Bell, Exchange};
 
 /// How long to leave frames in the kernel's queue while ours is full.
 const BACK_OFF: Duration = Duration::from_millis(1);
@@ -37,11 +37,12 @@ pub struct Pump {
 }
 
 impl Pump {
-    /// The neighbours that workers ask for go to `wanted`.
+    /// The neighbours that workers ask for go to `wanted`. `sender` wakes the worker that sends for the twins.
     pub fn start(
         mut twins: Vec<Twin>,
         exchange: Arc<Exchange>,
         wanted: mpsc::Sender<(usize, IpAddr)>,
+        sender: Arc<Bell>,
     ) -> std::io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (own_exchange, own_stop) = (exchange.clone(), stop.clone());
@@ -53,7 +54,10 @@ impl Pump {
                 }
                 deliver(&mut twins, &exchange, &mut frame);
                 twins.retain(|twin| collect(twin, &exchange, &mut frame));
-                wait(&twins, &exchange);
+                if !exchange.from_host.is_empty() {
+                    sender.ring();
+                }
+                wait(&twins, &exchange, &stop);
             }
         })?;
         Ok(Self { exchange: own_exchange, stop: own_stop, thread: Some(thread) })
@@ -63,7 +67,7 @@ impl Pump {
 impl Drop for Pump {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
-        self.exchange.wake();
+        self.exchange.bell.ring();
         self.thread.take().map(JoinHandle::join);
     }
 }
@@ -103,12 +107,15 @@ fn collect(twin: &Twin, exchange: &Exchange, frame: &mut Vec<u8>) -> bool {
     true
 }
 
-fn wait(twins: &[Twin], exchange: &Exchange) {
+fn wait(twins: &[Twin], exchange: &Exchange, stop: &AtomicBool) {
     if exchange.from_host.is_full() {
         return thread::sleep(BACK_OFF);
     }
-    exchange.sleep(|bell| {
-        let taps = twins.iter().map(|twin| PollFd::new(&twin.tap, PollFlags::IN));
-        let _ = poll(&mut taps.chain([PollFd::new(&bell, PollFlags::IN)]).collect::<Vec<_>>(), None);
-    });
+    exchange.bell.sleep(
+        || exchange.has_work() || stop.load(Relaxed),
+        |bell| {
+            let taps = twins.iter().map(|twin| PollFd::new(&twin.tap, PollFlags::IN));
+            let _ = poll(&mut taps.chain([PollFd::new(&bell, PollFlags::IN)]).collect::<Vec<_>>(), None);
+        },
+    );
 }

@@ -27,7 +27,7 @@ pub fn run(mut packets: &[Packet], cache: &Cache, stats: &WorkerStats, worker: u
         match first.fate {
             // It is counted when it has been tried for the last time.
             None | Some(Fate::Unresolved | Fate::Parked { .. } | Fate::Split { .. }) => continue,
-            Some(Fate::Forward { port }) => {
+            Some(Fate::Forward { port } | Fate::Cut { port }) => {
                 stats.ports[usize::from(port)].forwarded.add(count, sent);
                 share.inspect(|share| share.forwarded.add(count, sent));
             }

@@ -94,6 +94,11 @@ pub enum Fate {
         /// The index of the port.
         port: u16,
     },
+    /// It has been rewritten, to leave by this port in fragments.
+    Cut {
+        /// The index of the port.
+        port: u16,
+    },
     /// It is to be cut into fragments, which then arrive by this port.
     Split {
         /// The index of the port.
@@ -250,9 +255,9 @@ impl Pipeline {
         Some((hop.port, hop.neighbor))
     }
 
-    /// Drops frame `index` after all, because a queue did not take it.
-    pub fn overrule(&mut self, index: usize, reason: DropReason) {
-        self.packets[index].drop(reason);
+    /// Gives frame `index` another fate after all, as when a queue does not take it.
+    pub fn overrule(&mut self, index: usize, fate: Fate) {
+        self.packets[index].fate = Some(fate);
     }
 
     /// Counts the last burst, once its fates are final. A frame that waits is counted when it is tried for the last time.

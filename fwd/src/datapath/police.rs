@@ -9,6 +9,7 @@ use crate::Nanos;
 use crate::drop::DropReason;
 use crate::probe::{Letter, Mailbox};
 use crate::tables::Tables;
+use crate::wire::ip::Ip;
 
 #[inline]
 pub fn run<F: Frame>(
@@ -27,7 +28,7 @@ pub fn run<F: Frame>(
         packet.fate = match verdict {
             Err(DropReason::NoNeighbor) => Some(Fate::Unresolved),
             &Err(reason) => Some(Fate::Drop(reason)),
-            Ok(plan) if packet.payload_len > plan.outfit.most_payload => {
+            Ok(plan) if packet.payload_len > plan.outfit.most_payload && !may_be_cut(packet, plan, frame.bytes()) => {
                 Some(too_big(packet, plan, tables, arrival(frame)))
             }
             Ok(plan) if is_within_rates(plan, packet.outer.ip_len().into(), arrival(frame)) => None,
@@ -46,6 +47,13 @@ fn follow(packet: &Packet, plan: &Plan, mailbox: &Mailbox, now: Nanos) {
         // The next packet will ask again.
         let _ = mailbox.post(plan.allowances.moves(), now, || Letter::Moved(edge, packet.outer.sender()));
     }
+}
+
+/// Whether it came as IPv4 without DF, and leaves as IPv4.
+#[cold]
+fn may_be_cut(packet: &Packet, plan: &Plan, frame: &[u8]) -> bool {
+    let ip = Ip::parse(frame, packet.outer.ip.into(), false, true);
+    !plan.outfit.is_ipv6() && ip.is_ok_and(|ip| ip.may_be_split(frame))
 }
 
 #[cold]

@@ -19,7 +19,10 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) ->
             continue;
         };
         outfit.put_on(bytes, packet.outer.tos);
-        (packet.sent_len, packet.fate) = (bytes.len() as u16, Some(Fate::Forward { port: outfit.port }));
+        // Policing has ended what is too big and may not be cut.
+        let (port, fits) = (outfit.port, packet.payload_len <= outfit.most_payload);
+        (packet.sent_len, packet.fate) =
+            (bytes.len() as u16, Some(if fits { Fate::Forward { port } } else { Fate::Cut { port } }));
         signer.close(frame, outfit, packet.suffix(), &packet.claimed);
     }
     signer.finish();

@@ -127,11 +127,13 @@ impl<'a> Steering<'a> {
         };
         let egress = egress.or_else(preferred).ok_or(DropReason::NoPath)?;
         match kind {
-            Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules) {
+            Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules, self.sa()) {
                 Ok(Step::Arrived) => Ok(Step::Arrived),
                 // A packet that has Includes left must head for the egress that the next gateway will choose, although
                 // its endpoint is attached here too. Two gateways with different goals could pass it to and fro.
-                step => preferred().filter(|&other| other != egress).map_or(step, |other| backbone.route(other, rules)),
+                step => preferred()
+                    .filter(|&other| other != egress)
+                    .map_or(step, |other| backbone.route(other, rules, self.sa())),
             },
             Kind::SingleHop if egress != backbone.here() => Err(DropReason::NoPath),
             Kind::SingleHop => {
@@ -145,10 +147,14 @@ impl<'a> Steering<'a> {
         }
     }
 
+    /// What spreads SAs over links and queues. The probes of an SA have its SPI but for the last bit, and must go its way.
+    fn sa(&self) -> u64 {
+        FixedState::default().hash_one((self.spi >> 1, self.header.repr.vni, self.header.repr.endpoint))
+    }
+
     fn to_gateway(&self, gateway: NodeId) -> Result<Next<'a>, DropReason> {
         let gateway = self.tables.adjacencies.by_id.get(&gateway).ok_or(DropReason::NoPath)?;
-        let sa = FixedState::default().hash_one((self.spi, self.header.repr.vni, self.header.repr.endpoint));
-        let transport = Transport::Udp { from: DYNAMIC_PORTS | sa as u16, to: GENEVE_PORT };
+        let transport = Transport::Udp { from: DYNAMIC_PORTS | self.sa() as u16, to: GENEVE_PORT };
         Ok(Next { address: gateway.address, transport, credentials: Some(&gateway.credentials) })
     }
 

@@ -43,7 +43,7 @@ impl Tally {
                     stats.ports[usize::from(port)].icmp_errors.add(frames);
                 }
             }
-            (Fate::Forward { port }, None) => {
+            (Fate::Forward { port } | Fate::Cut { port }, None) => {
                 stats.ports[usize::from(port)].forwarded.add(frames, sent);
                 share.inspect(|share| share.forwarded.add(frames, sent));
             }

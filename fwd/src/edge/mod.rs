@@ -151,9 +151,9 @@ impl Pipeline {
         Some((port.into(), self.packets[index].awaited?))
     }
 
-    /// Drops frame `index` after all.
-    pub fn overrule(&mut self, index: usize, reason: DropReason) {
-        self.packets[index].stage = reason.into();
+    /// Gives frame `index` another fate after all.
+    pub fn overrule(&mut self, index: usize, fate: Fate) {
+        self.packets[index].stage = Stage::Done(fate);
     }
 
     /// Counts the last burst, once its fates are final. Frames that are parked or split are counted later.

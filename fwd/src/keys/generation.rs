@@ -37,7 +37,7 @@ pub enum Direction {
 }
 
 /// What an SA is for, as the label of its derivation.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Purpose(&'static str);
 
 impl Purpose {
@@ -103,7 +103,12 @@ impl Shared {
         let (id, bits) = (algorithm.cipher().transform().id, 8 * algorithm.cipher().key_octets() as u16);
         let label = [purpose.0.as_bytes(), &id.to_be_bytes(), &bits.to_be_bytes()].concat();
         let output = self.expand(&label, direction, 4 + algorithm.key_octets());
-        (u32::from_be_bytes([output[0] | 0x80, output[1], output[2], output[3]]), Secret::new(&output[4..]))
+        let spi = match purpose {
+            Purpose::DATA => u32::from_be_bytes([output[0] | 0x80, output[1], output[2], output[3]]),
+            // Gateways spread SAs by all but this bit, so probes take the links that their traffic does.
+            _ => self.esp(Purpose::DATA, algorithm, direction).0 ^ 1,
+        };
+        (spi, Secret::new(&output[4..]))
     }
 
     /// The key of the MAC between two neighbours.

@@ -15,6 +15,7 @@ use crate::dpdk::Pool;
 use crate::keys::random;
 use crate::tables::Tables;
 use crate::tables::published::Published;
+use crate::worker::Bell;
 use crate::{MILLISECOND, Nanos, SECOND, nanos};
 
 /// How many letters and timers make one turn. What a turn sends fits the workers' queue.
@@ -44,6 +45,8 @@ pub struct Probing {
 
 struct Sender {
     mailbox: Arc<Mailbox>,
+    /// That of the worker that takes its frames.
+    bell: Arc<Bell>,
     /// By port.
     pools: Vec<Pool>,
     wanted: mpsc::Sender<(usize, IpAddr)>,
@@ -57,13 +60,14 @@ impl Probing {
     pub fn start(
         tables: Arc<Published<Tables>>,
         mailbox: Arc<Mailbox>,
+        bell: Arc<Bell>,
         pools: Vec<Pool>,
         wanted: mpsc::Sender<(usize, IpAddr)>,
         epoch: Instant,
     ) -> std::io::Result<Self> {
         let prober = Prober::new(SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos), u64::from_le_bytes(random()));
         let shared = Arc::new(Shared { prober: prober.into(), has_reports: Notify::new(), stop: false.into() });
-        let sender = Sender { mailbox: mailbox.clone(), pools, wanted, waiting: VecDeque::new(), tried_in: 0 };
+        let sender = Sender { mailbox: mailbox.clone(), bell, pools, wanted, waiting: VecDeque::new(), tried_in: 0 };
         let own = shared.clone();
         let thread = thread::Builder::new().name("probes".into()).spawn(move || run(&own, &tables, sender, epoch))?;
         mailbox.reader.get_or_init(|| thread.thread().clone());
@@ -134,6 +138,9 @@ impl Sender {
                 let _ = self.wanted.try_send((port, neighbor));
                 self.waiting.extend((self.waiting.len() < MOST_WAITING).then_some((outgoing, since)));
             }
+        }
+        if !self.mailbox.frames.is_empty() {
+            self.bell.ring();
         }
     }
 }

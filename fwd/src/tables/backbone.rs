@@ -1,11 +1,14 @@
 //! The graph of gateways, and the cheapest way across it that meets a packet's Include and Exclude rules.
 //!
 //! Each gateway on the way runs the same search from where it stands. Costs are above zero and the packet records the
-//! Includes that it has met, so what is left of the journey gets cheaper at each hop and it cannot loop.
+//! Includes that it has met, so what is left of the journey gets cheaper at each hop and it cannot loop. Among
+//! neighbours that are equally good, each SA has its own order, and so keeps to one.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet};
+use std::hash::BuildHasher;
 
+use foldhash::fast::FixedState;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::Gateway;
 
@@ -18,6 +21,9 @@ const MAX_STEPS: usize = 1 << 16;
 
 /// What it costs to go on from a gateway that is draining, which is more than any way around it does.
 const DRAINING: u64 = 1 << 44;
+
+/// The most neighbours that share the load towards one gateway.
+const MAX_EQUAL: usize = 16;
 
 /// This gateway's index.
 const HERE: usize = 0;
@@ -62,8 +68,8 @@ pub enum Step {
 pub struct Backbone {
     nodes: Vec<Node>,
     draining: HashSet<NodeId>,
-    /// The first step of the cheapest path to each gateway that can be reached.
-    steps: HashMap<NodeId, Step>,
+    /// For each gateway that can be reached, the cost of the cheapest paths and the first step of each.
+    steps: HashMap<NodeId, (u64, Vec<usize>)>,
 }
 
 /// A path in the search. The order of the fields is the order of preference.
@@ -74,7 +80,8 @@ struct Path {
     cost: u64,
     /// It has ended at the egress, and `misses` counts the Includes that it left out.
     complete: bool,
-    first: usize,
+    /// Its first step, behind the place that the SA gives that.
+    first: (u64, usize),
     at: usize,
     /// The Includes still to meet.
     unmet: u16,
@@ -96,8 +103,9 @@ impl Backbone {
 
         let mut queue = BinaryHeap::from([Reverse((0, HERE, HERE))]);
         while let Some(Reverse((cost, first, at))) = queue.pop() {
-            if !backbone.steps.contains_key(&backbone.nodes[at].id) {
-                backbone.steps.insert(backbone.nodes[at].id, backbone.step(first));
+            let (least, firsts) = backbone.steps.entry(backbone.nodes[at].id).or_insert((cost, Vec::new()));
+            if cost == *least && firsts.len() < MAX_EQUAL && !firsts.contains(&first) {
+                firsts.push(first);
                 let onward = |&(to, link): &(usize, u64)| (cost + link, if at == HERE { to } else { first }, to);
                 queue.extend(backbone.nodes[at].links.iter().map(onward).map(Reverse));
             }
@@ -119,9 +127,18 @@ impl Backbone {
         self.nodes[HERE].is(transit)
     }
 
-    /// Every gateway, with its region and the first step towards it.
-    pub fn gateways(&self) -> impl Iterator<Item = (NodeId, Option<u32>, Option<Step>)> {
-        self.nodes.iter().map(|node| (node.id, node.region, self.steps.get(&node.id).copied()))
+    /// Where an SA puts a neighbour in its order (Thaler and Ravishankar, 1998). One that comes or goes then moves only
+    /// its own SAs. Each gateway has another order, or the second of two in a row would never use all its links.
+    fn place(&self, sa: u64, first: usize) -> (u64, usize) {
+        (FixedState::default().hash_one((sa, self.here(), self.nodes[first].id)), first)
+    }
+
+    /// Every other gateway, with its region and the first hop of each cheapest path towards it.
+    pub fn gateways(&self) -> impl Iterator<Item = (NodeId, Option<u32>, Vec<NodeId>)> {
+        self.nodes.iter().skip(1).map(|node| {
+            let firsts = self.steps.get(&node.id).into_iter().flat_map(|(_, firsts)| firsts);
+            (node.id, node.region, firsts.map(|&first| self.nodes[first].id).collect())
+        })
     }
 
     /// Whether `gateway` asks that traffic avoid it.
@@ -134,14 +151,16 @@ impl Backbone {
         self.steps.contains_key(&gateway)
     }
 
-    /// The first step towards `egress`. The Includes that this gateway meets must already be marked as visited.
-    pub fn route(&self, egress: NodeId, rules: &[Rule]) -> Result<Step, DropReason> {
-        let cheapest = *self.steps.get(&egress).ok_or(DropReason::NoPath)?;
-        if rules.iter().all(|rule| rule.visited) { Ok(cheapest) } else { self.search(egress, rules) }
+    /// The first step towards `egress` for the SA with this hash. The Includes that this gateway meets must already be
+    /// marked as visited.
+    pub fn route(&self, egress: NodeId, rules: &[Rule], sa: u64) -> Result<Step, DropReason> {
+        let firsts = self.steps.get(&egress).into_iter().flat_map(|(_, firsts)| firsts);
+        let (_, first) = firsts.map(|&first| self.place(sa, first)).min().ok_or(DropReason::NoPath)?;
+        if rules.iter().all(|rule| rule.visited) { Ok(self.step(first)) } else { self.search(egress, rules, sa) }
     }
 
     /// Dijkstra's search over pairs of a gateway and the Includes still to meet. A path may pass a gateway twice.
-    fn search(&self, egress: NodeId, rules: &[Rule]) -> Result<Step, DropReason> {
+    fn search(&self, egress: NodeId, rules: &[Rule], sa: u64) -> Result<Step, DropReason> {
         let mandatory = mask(rules, |rule| rule.mandatory);
         let excludes = mask(rules, |rule| !rule.include);
         let matches: Vec<u16> = self.nodes.iter().map(|node| node.matches(rules)).collect();
@@ -155,11 +174,11 @@ impl Backbone {
             return Err(DropReason::TransitPolicy);
         }
 
-        let start = Path { misses: 0, cost: 0, complete: false, first: HERE, at: HERE, unmet: unmet & possible };
+        let start = Path { misses: 0, cost: 0, complete: false, first: (0, HERE), at: HERE, unmet: unmet & possible };
         let (mut queue, mut settled, mut steps) = (BinaryHeap::from([Reverse(start)]), HashSet::new(), 0);
         while let Some(Reverse(path)) = queue.pop() {
             if path.complete {
-                return Ok(self.step(path.first));
+                return Ok(self.step(path.first.1));
             }
             if !settled.insert((path.at, path.unmet)) {
                 continue;
@@ -177,7 +196,7 @@ impl Backbone {
                     misses: path.misses + (matches[to] & excludes).count_ones(),
                     cost: path.cost + cost,
                     complete: false,
-                    first: if path.first == HERE { to } else { path.first },
+                    first: if path.first.1 == HERE { self.place(sa, to) } else { path.first },
                     at: to,
                     unmet: path.unmet & !matches[to],
                 })

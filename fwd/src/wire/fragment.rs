@@ -1,7 +1,9 @@
-//! Cuts an IPv4 packet into fragments (RFC 791 §3.2).
+//! Fragments: cuts an IPv4 packet into them (RFC 791 §3.2), and reads those of either IP version.
+
+use std::ops::Range;
 
 use super::checksum::Sum;
-use super::ip::Ip;
+use super::ip::{self, Address, Ip};
 use super::outer::Link;
 use super::*;
 
@@ -9,7 +11,8 @@ use super::*;
 const COPIED: u8 = 0x80;
 
 /// Gives `each` the frames, with the Ethernet header of `frame`, that hold its packet in pieces of at most `mtu`.
-pub fn split(frame: &[u8], mtu: usize, mut each: impl FnMut(&[u8])) -> Option<()> {
+/// A packet that was made with no `identification` is given one.
+pub fn split(frame: &[u8], mtu: usize, identification: Option<u16>, mut each: impl FnMut(&[u8])) -> Option<()> {
     let ip = Ip::parse(frame, Link::parse(frame).ok()?.len, false, true).ok()?;
     let room = mtu.checked_sub(ip.transport - ip.start).map(|room| room / 8 * 8).filter(|&room| room > 0)?;
     let field = be16(frame, ip.start + 6)?;
@@ -18,6 +21,7 @@ pub fn split(frame: &[u8], mtu: usize, mut each: impl FnMut(&[u8])) -> Option<()
         return None;
     }
     let mut piece = frame[..ip.transport].to_vec();
+    identification.inspect(|&id| put16(&mut piece, ip.start + 4, id));
     for (index, part) in payload.chunks(room).enumerate() {
         piece.truncate(ip.transport);
         piece.extend_from_slice(part);
@@ -25,8 +29,7 @@ pub fn split(frame: &[u8], mtu: usize, mut each: impl FnMut(&[u8])) -> Option<()
         let more = if (index + 1) * room < payload.len() { Ip::MORE_FRAGMENTS } else { field & Ip::MORE_FRAGMENTS };
         put16(header, 2, (header.len() + part.len()) as u16);
         put16(header, 6, more | ((offset + index * room) / 8) as u16);
-        put16(header, 10, 0);
-        put16(header, 10, Sum::default().bytes(header).finish());
+        sum(header);
         each(&piece);
         blank_uncopied(&mut piece[ip.start + IPV4_HEADER..ip.transport]);
     }
@@ -43,4 +46,84 @@ fn blank_uncopied(mut options: &mut [u8]) {
         }
         options = rest;
     }
+}
+
+fn sum(header: &mut [u8]) {
+    put16(header, 10, 0);
+    put16(header, 10, Sum::default().bytes(header).finish());
+}
+
+/// What the fragments of one packet have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// Where it claims to come from.
+    pub source: Address,
+    destination: Address,
+    vlan: u16,
+    protocol: u8,
+    number: u32,
+}
+
+/// A received fragment.
+#[derive(Clone, Debug)]
+pub struct Piece {
+    /// Its packet.
+    pub identity: Identity,
+    /// Where its data belong in that packet's payload.
+    pub offset: usize,
+    /// Where they are in its frame.
+    pub data: Range<usize>,
+    /// Whether they end the packet.
+    pub is_last: bool,
+    ip: Ip,
+}
+
+impl Piece {
+    /// Reads a frame that holds a fragment. In IPv6 the fragment header must be the only extension.
+    pub fn of(frame: &[u8]) -> Option<Self> {
+        let link = Link::parse(frame).ok()?;
+        let ip = Ip::parse(frame, link.len, link.is_ipv6()?, false).ok().filter(|ip| ip.piece != ip::Piece::Whole)?;
+        let (offset, is_last, number) = if ip.ipv6 {
+            let at = Some(ip.start + IPV6_HEADER).filter(|&at| at + 8 == ip.transport)?;
+            let field = be16(frame, at + 2)?;
+            (field & !7, field & 1 == 0, u32::from_be_bytes(*octets(frame, at + 4)?))
+        } else {
+            let field = be16(frame, ip.start + 6)?;
+            ((field & Ip::FRAGMENT_OFFSET) * 8, field & Ip::MORE_FRAGMENTS == 0, be16(frame, ip.start + 4)?.into())
+        };
+        let Ip { source, destination, protocol, .. } = ip;
+        let identity = Identity { source, destination, vlan: link.vlan, protocol, number };
+        Some(Self { identity, offset: offset.into(), data: ip.transport..ip.end, is_last, ip })
+    }
+
+    /// Whether it is UDP or ESP for one of the `local` addresses.
+    pub fn may_be_tunnel(&self, local: &[Address]) -> bool {
+        matches!(self.ip.protocol, PROTOCOL_UDP | PROTOCOL_ESP) && local.contains(&self.ip.destination)
+    }
+
+    /// Its frame's headers, as those of a packet in one piece. [`join`] gives them their lengths.
+    pub fn headers(&self, frame: &[u8]) -> Vec<u8> {
+        let start = self.ip.start;
+        let mut headers = frame[..if self.ip.ipv6 { start + IPV6_HEADER } else { self.ip.transport }].to_vec();
+        if self.ip.ipv6 {
+            headers[start + 6] = self.ip.protocol
+        } else {
+            put16(&mut headers, start + 6, 0)
+        }
+        headers
+    }
+}
+
+/// The frame with these [`Piece::headers`] and this payload.
+pub fn join(mut frame: Vec<u8>, payload: &[u8]) -> Option<Vec<u8>> {
+    let link = Link::parse(&frame).ok()?;
+    let header = &mut frame[link.len..];
+    if link.is_ipv6()? {
+        put16(header, 4, payload.len().try_into().ok()?);
+    } else {
+        put16(header, 2, (header.len() + payload.len()).try_into().ok()?);
+        sum(header);
+    }
+    frame.extend_from_slice(payload);
+    Some(frame)
 }

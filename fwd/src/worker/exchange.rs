@@ -2,12 +2,10 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 
 use crossbeam_queue::ArrayQueue;
-use rustix::event::{EventfdFlags, eventfd};
 
+use super::Bell;
 use crate::Nanos;
 use crate::datapath::Frame;
 use crate::dpdk::Mbuf;
@@ -38,8 +36,8 @@ pub struct Exchange {
     /// By port. None where there is no TAP.
     allowances: Vec<Option<Allowance>>,
     requests: Limiter,
-    asleep: AtomicBool,
-    bell: OwnedFd,
+    /// That of the thread that serves the twins.
+    pub bell: Bell,
 }
 
 impl Exchange {
@@ -55,8 +53,7 @@ impl Exchange {
             wanted: ArrayQueue::new(QUEUE),
             allowances: taps.into_iter().map(|tap| tap.then(allowance)).collect(),
             requests: Limiter::packets(REQUESTS),
-            asleep: AtomicBool::new(false),
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            bell: Bell::new()?,
         })
     }
 
@@ -77,7 +74,8 @@ impl Exchange {
         }
     }
 
-    fn has_work(&self) -> bool {
+    /// Whether the workers have left anything.
+    pub fn has_work(&self) -> bool {
         !(self.to_host.is_empty() && self.wanted.is_empty())
     }
 
@@ -85,26 +83,7 @@ impl Exchange {
     #[inline]
     pub(super) fn wake_if_needed(&self) {
         if self.has_work() {
-            fence(SeqCst);
-            if self.asleep.swap(false, SeqCst) {
-                self.wake();
-            }
+            self.bell.ring();
         }
-    }
-
-    /// Makes the bell readable.
-    pub fn wake(&self) {
-        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
-    }
-
-    /// Calls `sleep`, which is to wait until the bell is readable, unless there is work.
-    pub fn sleep(&self, sleep: impl FnOnce(BorrowedFd<'_>)) {
-        self.asleep.store(true, SeqCst);
-        fence(SeqCst);
-        if !self.has_work() {
-            sleep(self.bell.as_fd());
-            let _ = rustix::io::read(&self.bell, &mut [0; 8]);
-        }
-        self.asleep.store(false, SeqCst);
     }
 }

@@ -2,7 +2,10 @@
 //!
 //! There is only this one loop. A NIC, a Linux interface and a capture differ in the driver behind the queues.
 
+mod bell;
+mod divert;
 mod exchange;
+mod reassembly;
 mod stages;
 mod thread;
 mod waiting;
@@ -13,7 +16,9 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use stitch_shared::config::Config;
 
+pub use self::bell::Bell;
 pub use self::exchange::Exchange;
+use self::reassembly::Reassembly;
 use self::stages::Stages;
 pub use self::thread::{Crew, Signals};
 use self::waiting::{Waiter, Waiting};
@@ -21,14 +26,12 @@ use crate::Nanos;
 use crate::datapath::{BURST, Fate, Frame};
 use crate::dpdk::{Burst, Mbuf, Queue};
 use crate::drop::DropReason;
-use crate::edge::Tally;
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
-use crate::wire::{fragment, icmp};
 
-/// The most fragments that wait for their turn. They take it before the next burst.
-const FRAGMENTS: usize = 256;
+/// The most frames of its own making that wait for their turn. They take it before the next burst.
+const MOST_MADE: usize = 256;
 
 /// What `replay` needs to know and to say that live traffic does not. Live, it compiles to nothing.
 pub trait Observer {
@@ -59,8 +62,11 @@ pub struct Worker {
     pipeline: Stages,
     lanes: Vec<Lane>,
     waiting: Waiting,
-    /// Each with the device that it is to seem to come from.
-    fragments: VecDeque<(usize, Mbuf)>,
+    /// A client's fragments and a tunnel's reassembled packets, each with the device that it is to seem to come from.
+    made: VecDeque<(usize, Mbuf)>,
+    reassembly: Reassembly,
+    /// Of the last packet that it fragmented.
+    identification: u16,
     exchange: Option<Arc<Exchange>>,
     mailbox: Arc<Mailbox>,
     stats: Arc<WorkerStats>,
@@ -68,7 +74,7 @@ pub struct Worker {
 
 impl Worker {
     /// The most mbufs that a worker has in hand.
-    pub const MOST_MBUFS: u32 = (BURST + waiting::CAPACITY + FRAGMENTS) as u32;
+    pub const MOST_MBUFS: u32 = (BURST + waiting::CAPACITY + MOST_MADE) as u32;
 
     /// How many flows a worker of this node caches. An edge's has no flow cache.
     pub fn flows(config: &Config) -> Option<usize> {
@@ -91,7 +97,9 @@ impl Worker {
             pipeline: Stages::new(index, flows, stats.clone(), mailbox.clone()),
             lanes,
             waiting: Waiting::default(),
-            fragments: VecDeque::with_capacity(FRAGMENTS),
+            made: VecDeque::with_capacity(MOST_MADE),
+            reassembly: Reassembly::default(),
+            identification: fastrand::u16(..),
             exchange,
             mailbox,
             stats,
@@ -121,8 +129,8 @@ impl Worker {
                 busy = true;
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
-            while let Some(&(device, _)) = self.fragments.front() {
-                let run = std::iter::from_fn(|| self.fragments.pop_front_if(|(own, _)| *own == device));
+            while let Some(&(device, _)) = self.made.front() {
+                let run = std::iter::from_fn(|| self.made.pop_front_if(|(own, _)| *own == device));
                 burst.extend(run.take(BURST).map(|(_, mbuf)| mbuf));
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
@@ -170,78 +178,10 @@ impl Worker {
         }
     }
 
-    /// Deals with a packet that is not forwarded.
-    #[inline(never)]
-    fn divert(&mut self, place: usize, mut packet: Waiter, tables: &Tables, now: Nanos, observer: &mut impl Observer) {
-        let ((came_by, tally), ports) = (self.pipeline.origin(place), tables.underlay.ports());
-        let (mbuf, reason) = match (self.pipeline.fate(place), &self.exchange) {
-            (Fate::Forward { .. }, _) => unreachable!("the caller sends those"),
-            (Fate::Drop(reason), _) => (packet.mbuf, reason),
-            (Fate::TooBig { fits }, _) => {
-                observer.dropped(&packet.mbuf, DropReason::TooBig);
-                let error = icmp::too_big(packet.mbuf.bytes(), ports[came_by].attachment.mac, fits);
-                if error.is_some_and(|error| packet.mbuf.set(&error)) && self.send(packet.device, packet.mbuf) {
-                    self.stats.ports[came_by].icmp_errors.add(1);
-                }
-                return;
-            }
-            (Fate::Taken, _) => return,
-            (Fate::Split { port, fits }, _) => {
-                match self.split(&packet.mbuf, ports[usize::from(port)].attachment.device, fits) {
-                    Some(()) => return,
-                    None => (packet.mbuf, DropReason::TooBig),
-                }
-            }
-            (Fate::Host, None) => (packet.mbuf, DropReason::NotTunnel),
-            (Fate::Host, Some(exchange)) => match exchange.pass_to_host(came_by, packet.mbuf, now) {
-                Ok(()) => return,
-                Err(mbuf) => (mbuf, DropReason::HostBusy),
-            },
-            (Fate::Unresolved | Fate::Parked { .. }, None) => (packet.mbuf, DropReason::NoNeighbor),
-            (Fate::Unresolved | Fate::Parked { .. }, Some(exchange)) => {
-                packet.tally = tally;
-                packet.awaited = self.pipeline.awaited(place).filter(|&(port, _)| ports[port].attachment.has_twin);
-                match self.waiting.push(packet, exchange, now) {
-                    Ok(()) => return,
-                    Err(mbuf) => (mbuf, DropReason::NoNeighbor),
-                }
-            }
-        };
-        self.pipeline.overrule(place, reason);
-        observer.dropped(&mbuf, reason);
-    }
-
-    /// Queues all the fragments of `whole`, or none.
-    fn split(&mut self, whole: &Mbuf, device: usize, fits: u16) -> Option<()> {
-        let (pool, mut pieces) = (self.lanes[device].queue.pool(), Vec::new());
-        fragment::split(whole.bytes(), fits.into(), |piece| pieces.push(pool.copy(piece)))?;
-        let pieces: Vec<_> = pieces.into_iter().collect::<Option<_>>()?;
-        (self.fragments.len() + pieces.len() <= FRAGMENTS).then(|| {
-            for mut piece in pieces {
-                piece.set_times(whole.times());
-                self.fragments.push_back((device, piece));
-            }
-        })
-    }
-
-    /// Sends a parked frame if its neighbour has been found, and else lets it wait on or drops it.
-    fn resume(&mut self, mut waiter: Waiter, tally: Tally, tables: &Tables, now: Nanos, observer: &mut impl Observer) {
-        let found = waiter.awaited.and_then(|(port, address)| Some((port, tables.underlay.neighbor(port, address)?)));
-        let len = waiter.mbuf.bytes().len() as u64;
-        let fate = match (found, &self.exchange) {
-            (Some((port, mac)), _) => {
-                waiter.mbuf.bytes_mut()[..6].copy_from_slice(&mac.0);
-                let is_sent = self.send(tables.underlay.ports()[port].attachment.device, waiter.mbuf);
-                if is_sent { Fate::Forward { port: port as u16 } } else { Fate::Drop(DropReason::TxFull) }
-            }
-            (None, Some(exchange)) => {
-                let Err(mbuf) = self.waiting.push(waiter, exchange, now) else { return };
-                observer.dropped(&mbuf, DropReason::NoNeighbor);
-                Fate::Drop(DropReason::NoNeighbor)
-            }
-            (None, None) => Fate::Drop(DropReason::NoNeighbor),
-        };
-        tally.count(fate, [1, tally.len.into(), len], tables, &self.stats, self.index);
+    /// Whether packets wait for it that no device will announce.
+    fn has_frames_to_send(&self) -> bool {
+        let from_twins = self.exchange.as_ref().is_some_and(|exchange| !exchange.from_host.is_empty());
+        self.index == 0 && (from_twins || !self.mailbox.frames.is_empty())
     }
 
     /// Sends what the prober and the twins have sent. One worker does it all, so that TCP sees no reordering.
@@ -277,7 +217,7 @@ fn transmit(
 ) {
     queue.transmit(leaving);
     for (mbuf, place) in leaving.drain(..).rev().zip(places.rev()) {
-        pipeline.overrule(place, DropReason::TxFull);
+        pipeline.overrule(place, Fate::Drop(DropReason::TxFull));
         observer.dropped(&mbuf, DropReason::TxFull);
     }
 }

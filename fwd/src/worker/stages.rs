@@ -6,7 +6,6 @@ use std::sync::Arc;
 use crate::Nanos;
 use crate::datapath::{self, Fate};
 use crate::dpdk::{Burst, Mbuf};
-use crate::drop::DropReason;
 use crate::edge::{self, Tally};
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
@@ -69,8 +68,8 @@ impl Stages {
         either!(self, pipeline => pipeline.awaited(index))
     }
 
-    pub fn overrule(&mut self, index: usize, reason: DropReason) {
-        either!(self, pipeline => pipeline.overrule(index, reason));
+    pub fn overrule(&mut self, index: usize, fate: Fate) {
+        either!(self, pipeline => pipeline.overrule(index, fate));
     }
 
     #[inline(always)]

@@ -1,22 +1,26 @@
 //! Runs each worker on a thread that is pinned to its CPU.
 
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::Worker;
+use super::{Bell, Worker};
 use crate::dpdk::Eal;
 use crate::tables::Tables;
 use crate::tables::published::Published;
 use crate::{Nanos, nanos};
 
-/// An idle worker polls on for this long, and then sleeps for a quarter of the time that it has been idle.
+/// An idle worker whose devices cannot wake it polls on for this long, and then sleeps for a quarter of the time that it has been idle.
 const SPIN: Nanos = 100_000;
 /// A queue of 1,024 fills in this time at a million packets a second. Ports that go from nothing to more need `spin`.
 const LONGEST_SLEEP: Nanos = 1_000_000;
+/// One that they can wake sleeps at once, and for this long.
+const LONGEST_WAIT: Nanos = 250_000_000;
 
 /// What the control thread tells all workers.
 #[derive(Debug, Default)]
@@ -33,13 +37,21 @@ pub struct Crew {
     eal: Eal,
     tables: Arc<Published<Tables>>,
     epoch: Instant,
+    /// By worker.
+    bells: Vec<Arc<Bell>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Crew {
-    /// No workers yet.
-    pub fn new(eal: Eal, tables: Arc<Published<Tables>>) -> Self {
-        Self { signals: Arc::default(), eal, tables, epoch: Instant::now(), threads: Vec::new() }
+    /// So many workers, none of which has started yet.
+    pub fn new(eal: Eal, tables: Arc<Published<Tables>>, workers: usize) -> std::io::Result<Self> {
+        let bells = (0..workers).map(|_| Bell::new().map(Arc::new)).collect::<Result<_, _>>()?;
+        Ok(Self { signals: Arc::default(), eal, tables, epoch: Instant::now(), bells, threads: Vec::new() })
+    }
+
+    /// The bell of the worker that sends for the twins and the prober.
+    pub fn first_bell(&self) -> Arc<Bell> {
+        self.bells[0].clone()
     }
 
     /// When the workers' clock began.
@@ -47,15 +59,21 @@ impl Crew {
         self.epoch
     }
 
-    /// Starts a worker on `cpu`. It is made there, so that its memory is on that CPU's NUMA node.
-    pub fn start(&mut self, cpu: usize, make: impl FnOnce() -> Worker + Send + 'static) -> anyhow::Result<()> {
+    /// Starts a worker on `cpu`. It is made there, so that its memory is on that CPU's NUMA node. It has
+    /// `sockets` if each of its queues has one that turns readable when a frame arrives.
+    pub fn start(
+        &mut self,
+        cpu: usize,
+        sockets: Option<Vec<OwnedFd>>,
+        make: impl FnOnce() -> Worker + Send + 'static,
+    ) -> anyhow::Result<()> {
         let (eal, tables, signals, epoch) = (self.eal, self.tables.clone(), self.signals.clone(), self.epoch);
-        let (started, outcome) = mpsc::channel();
+        let ((started, outcome), bell) = (mpsc::channel(), self.bells[self.threads.len()].clone());
         let thread = thread::Builder::new().name(format!("worker-{}", self.threads.len())).spawn(move || {
             match eal.adopt_thread(cpu).map(|()| make()) {
                 Ok(worker) => {
                     let _ = started.send(Ok(()));
-                    run(worker, &tables, &signals, epoch);
+                    run(worker, &tables, &signals, epoch, sockets.map(|sockets| Alarm { sockets, bell }));
                 }
                 Err(error) => _ = started.send(Err(error)),
             }
@@ -68,18 +86,51 @@ impl Crew {
 impl Drop for Crew {
     fn drop(&mut self) {
         self.signals.stop.store(true, Relaxed);
+        self.bells.iter().for_each(|bell| bell.ring());
         self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
-fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant) {
+/// What can wake a worker.
+struct Alarm {
+    sockets: Vec<OwnedFd>,
+    bell: Arc<Bell>,
+}
+
+fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, alarm: Option<Alarm>) {
     let (tables, mut busy_at) = (tables.handle(), 0);
     while !signals.stop.load(Relaxed) {
         let now = nanos(epoch.elapsed());
         if tables.read(|tables| worker.poll(tables, now, &mut ())) {
             busy_at = now;
-        } else if now - busy_at > SPIN && !signals.spin.load(Relaxed) {
-            thread::sleep(Duration::from_nanos(((now - busy_at) / 4).min(LONGEST_SLEEP)));
+        } else if !signals.spin.load(Relaxed) {
+            match &alarm {
+                Some(alarm) => alarm.wait(&worker, signals),
+                None if now - busy_at > SPIN => {
+                    thread::sleep(Duration::from_nanos(((now - busy_at) / 4).min(LONGEST_SLEEP)))
+                }
+                None => {}
+            }
         }
+    }
+}
+
+impl Alarm {
+    fn wait(&self, worker: &Worker, signals: &Signals) {
+        // Nothing announces the neighbour that a packet waits for.
+        let longest = if worker.waiting.is_empty() { LONGEST_WAIT } else { LONGEST_SLEEP };
+        self.bell.sleep(
+            || worker.has_frames_to_send() || signals.stop.load(Relaxed),
+            |bell| {
+                let sockets = self.sockets.iter().map(|socket| PollFd::new(socket, PollFlags::IN));
+                let mut all: Vec<_> = sockets.chain([PollFd::new(&bell, PollFlags::IN)]).collect();
+                let _ = poll(&mut all, Some(&Timespec { tv_sec: 0, tv_nsec: longest.cast_signed() }));
+                // A link that goes down leaves an error on its socket, which would end every wait at once.
+                for (socket, _) in self.sockets.iter().zip(&all).filter(|(_, it)| it.revents().contains(PollFlags::ERR))
+                {
+                    let _ = rustix::net::sockopt::socket_error(socket);
+                }
+            },
+        );
     }
 }

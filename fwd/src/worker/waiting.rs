@@ -61,6 +61,10 @@ impl Waiting {
         self.queue.iter().take_while(|packet| now - packet.since >= PATIENCE).count()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
     pub fn pop(&mut self) -> Option<Waiter> {
         self.queue.pop_front()
     }

@@ -1,0 +1,146 @@
+//! What a worker does with the frames that it does not simply send on. None of it is on the fast path.
+
+use super::reassembly::Outcome;
+use super::waiting::Waiter;
+use super::{MOST_MADE, Observer, Worker};
+use crate::Nanos;
+use crate::datapath::{Fate, Frame};
+use crate::dpdk::Mbuf;
+use crate::drop::DropReason;
+use crate::edge::Tally;
+use crate::tables::Tables;
+use crate::wire::fragment::{self, Piece};
+use crate::wire::icmp;
+
+impl Worker {
+    /// Deals with the frame at `place` of the last burst.
+    #[inline(never)]
+    pub(super) fn divert(
+        &mut self,
+        place: usize,
+        mut packet: Waiter,
+        tables: &Tables,
+        now: Nanos,
+        observer: &mut impl Observer,
+    ) {
+        let ((came_by, tally), ports) = (self.pipeline.origin(place), tables.underlay.ports());
+        let mut fate = self.pipeline.fate(place);
+        if matches!(fate, Fate::Host | Fate::Drop(DropReason::NotTunnel | DropReason::Fragmented))
+            && !ports[came_by].is_lan
+        {
+            fate = self.reassemble(&packet, fate, tables, now).unwrap_or(fate);
+        }
+        let (mbuf, reason) = match (fate, &self.exchange) {
+            (Fate::Forward { .. }, _) => unreachable!("the caller sends those"),
+            (Fate::Drop(reason), _) => (packet.mbuf, reason),
+            (Fate::Taken, _) => return self.pipeline.overrule(place, fate),
+            (Fate::TooBig { fits }, _) => {
+                observer.dropped(&packet.mbuf, DropReason::TooBig);
+                let error = icmp::too_big(packet.mbuf.bytes(), ports[came_by].attachment.mac, fits);
+                if error.is_some_and(|error| packet.mbuf.set(&error)) && self.send(packet.device, packet.mbuf) {
+                    self.stats.ports[came_by].icmp_errors.add(1);
+                }
+                return;
+            }
+            (Fate::Split { port, fits }, _) => {
+                let device = ports[usize::from(port)].attachment.device;
+                let pieces = self.split(&packet.mbuf, device, fits, None);
+                match pieces.filter(|pieces| self.made.len() + pieces.len() <= MOST_MADE) {
+                    Some(pieces) => return self.made.extend(pieces.into_iter().map(|piece| (device, piece))),
+                    None => (packet.mbuf, DropReason::TooBig),
+                }
+            }
+            (Fate::Cut { port }, _) => {
+                let port = &ports[usize::from(port)];
+                self.identification = self.identification.wrapping_add(1);
+                let pieces = self.split(&packet.mbuf, port.attachment.device, port.mtu, Some(self.identification));
+                match pieces.map(|pieces| pieces.into_iter().all(|piece| self.send(port.attachment.device, piece))) {
+                    Some(true) => return,
+                    Some(false) => (packet.mbuf, DropReason::TxFull),
+                    None => (packet.mbuf, DropReason::TooBig),
+                }
+            }
+            (Fate::Host, None) => (packet.mbuf, DropReason::NotTunnel),
+            (Fate::Host, Some(exchange)) => match exchange.pass_to_host(came_by, packet.mbuf, now) {
+                Ok(()) => return,
+                Err(mbuf) => (mbuf, DropReason::HostBusy),
+            },
+            (Fate::Unresolved | Fate::Parked { .. }, None) => (packet.mbuf, DropReason::NoNeighbor),
+            (Fate::Unresolved | Fate::Parked { .. }, Some(exchange)) => {
+                packet.tally = tally;
+                packet.awaited = self.pipeline.awaited(place).filter(|&(port, _)| ports[port].attachment.has_twin);
+                match self.waiting.push(packet, exchange, now) {
+                    Ok(()) => return,
+                    Err(mbuf) => (mbuf, DropReason::NoNeighbor),
+                }
+            }
+        };
+        self.pipeline.overrule(place, Fate::Drop(reason));
+        observer.dropped(&mbuf, reason);
+    }
+
+    /// Keeps what may be a tunnel's fragment, and gives its new fate. A later fragment has no port to say whose it is,
+    /// so until the first has come it keeps its fate as well, and the host gets it too.
+    fn reassemble(&mut self, packet: &Waiter, fate: Fate, tables: &Tables, now: Nanos) -> Option<Fate> {
+        let piece = Piece::of(packet.mbuf.bytes()).filter(|piece| piece.may_be_tunnel(tables.underlay.local()))?;
+        if piece.offset == 0 && fate != Fate::Drop(DropReason::Fragmented) {
+            return None;
+        }
+        let whole = match self.reassembly.add(packet.mbuf.bytes(), &piece, now, |lost| self.stats.unassembled.add(lost))
+        {
+            Outcome::Kept { has_first } => return has_first.then_some(Fate::Taken),
+            Outcome::Refused if matches!(fate, Fate::Host) => return None,
+            Outcome::Refused => None,
+            Outcome::Whole(frame) => {
+                self.copy(&frame, &packet.mbuf, packet.device).filter(|_| self.made.len() < MOST_MADE)
+            }
+        };
+        Some(whole.map_or(Fate::Drop(DropReason::Fragmented), |whole| {
+            self.made.push_back((packet.device, whole));
+            Fate::Taken
+        }))
+    }
+
+    /// An mbuf of `device` that holds `frame`, and came when `original` did.
+    fn copy(&self, frame: &[u8], original: &Mbuf, device: usize) -> Option<Mbuf> {
+        let mut mbuf = self.lanes[device].queue.pool().copy(frame)?;
+        mbuf.set_times(original.times());
+        Some(mbuf)
+    }
+
+    /// All the fragments of `whole`, or none.
+    fn split(&self, whole: &Mbuf, device: usize, fits: u16, identification: Option<u16>) -> Option<Vec<Mbuf>> {
+        let mut pieces = Vec::new();
+        fragment::split(whole.bytes(), fits.into(), identification, |piece| {
+            pieces.push(self.copy(piece, whole, device))
+        })?;
+        pieces.into_iter().collect()
+    }
+
+    /// Sends a parked frame if its neighbour has been found, and else lets it wait on or drops it.
+    pub(super) fn resume(
+        &mut self,
+        mut waiter: Waiter,
+        tally: Tally,
+        tables: &Tables,
+        now: Nanos,
+        observer: &mut impl Observer,
+    ) {
+        let found = waiter.awaited.and_then(|(port, address)| Some((port, tables.underlay.neighbor(port, address)?)));
+        let len = waiter.mbuf.bytes().len() as u64;
+        let fate = match (found, &self.exchange) {
+            (Some((port, mac)), _) => {
+                waiter.mbuf.bytes_mut()[..6].copy_from_slice(&mac.0);
+                let is_sent = self.send(tables.underlay.ports()[port].attachment.device, waiter.mbuf);
+                if is_sent { Fate::Forward { port: port as u16 } } else { Fate::Drop(DropReason::TxFull) }
+            }
+            (None, Some(exchange)) => {
+                let Err(mbuf) = self.waiting.push(waiter, exchange, now) else { return };
+                observer.dropped(&mbuf, DropReason::NoNeighbor);
+                Fate::Drop(DropReason::NoNeighbor)
+            }
+            (None, None) => Fate::Drop(DropReason::NoNeighbor),
+        };
+        tally.count(fate, [1, tally.len.into(), len], tables, &self.stats, self.index);
+    }
+}
