@@ -1,6 +1,25 @@
 #include "shim.h"
 
+#include <linux/if_packet.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include <rte_mbuf_pool_ops.h>
+
+/* Takes the place of the C library's, for the sake of one call. af_packet has Linux put IPv4 fragments together before
+ * they reach its ring, whose frames are too short for the result, and it has no option against that. */
+int setsockopt(int socket, int level, int name, const void *value, socklen_t len)
+{
+	unsigned fanout;
+
+	if (level == SOL_PACKET && name == PACKET_FANOUT && len == sizeof fanout) {
+		memcpy(&fanout, value, sizeof fanout);
+		fanout &= ~((unsigned)PACKET_FANOUT_FLAG_DEFRAG << 16);
+		value = &fanout;
+	}
+	return (int)syscall(SYS_setsockopt, socket, level, name, value, len);
+}
 
 int stitch_errno(void)
 {
