@@ -165,13 +165,14 @@ impl<T: Message> Receiver<T> {
     }
 }
 
-/// `None` if the message is too large.
-pub(super) fn encode(message: &impl Message) -> Option<Vec<u8>> {
+/// A message's octets on the ring. `None` if it is too large.
+pub fn encode(message: &impl Message) -> Option<Vec<u8>> {
     let octets = postcard::to_stdvec(message).expect("messages hold nothing that postcard cannot encode");
     (octets.len() <= MAX_MESSAGE).then_some(octets)
 }
 
-pub(super) fn decode<T: Message>(octets: &[u8]) -> Result<T, Error> {
+/// The message in `octets`, if it is a valid one.
+pub fn decode<T: Message>(octets: &[u8]) -> Result<T, Error> {
     let (message, rest) = postcard::take_from_bytes::<T>(octets)
         .map_err(|error| Error::Corrupt(format!("a message does not decode: {error}")))?;
     if !rest.is_empty() {

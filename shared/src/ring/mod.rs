@@ -14,7 +14,7 @@ mod tests;
 
 use std::io;
 
-pub use channel::{Channel, Message, Receiver, Sender};
+pub use channel::{Channel, Message, Receiver, Sender, decode, encode};
 pub use handshake::{Listener, connect, listen};
 
 /// Changes with the memory's layout, and with the encoding or meaning of any message.

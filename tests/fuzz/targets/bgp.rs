@@ -1,0 +1,4 @@
+//! The fuzz target `bgp`.
+#![no_main]
+
+stitch_fuzz::target!("bgp");

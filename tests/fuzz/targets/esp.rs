@@ -1,0 +1,4 @@
+//! The fuzz target `esp`.
+#![no_main]
+
+stitch_fuzz::target!("esp");

@@ -1,0 +1,4 @@
+//! The fuzz target `fragments`.
+#![no_main]
+
+stitch_fuzz::target!("fragments");

@@ -1,0 +1,4 @@
+//! The fuzz target `gateway`.
+#![no_main]
+
+stitch_fuzz::target!("gateway");

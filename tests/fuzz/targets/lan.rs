@@ -1,0 +1,4 @@
+//! The fuzz target `lan`.
+#![no_main]
+
+stitch_fuzz::target!("lan");

@@ -1,0 +1,4 @@
+//! The fuzz target `probes`.
+#![no_main]
+
+stitch_fuzz::target!("probes");

@@ -1,0 +1,4 @@
+//! The fuzz target `ring`.
+#![no_main]
+
+stitch_fuzz::target!("ring");

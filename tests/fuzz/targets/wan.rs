@@ -1,0 +1,4 @@
+//! The fuzz target `wan`.
+#![no_main]
+
+stitch_fuzz::target!("wan");
