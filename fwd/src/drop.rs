@@ -54,7 +54,7 @@ reasons! {
     UnknownEndpoint "unknown_endpoint" "the Endpoint is no edge of the tenant, or is the sender",
     NoPath "no_path" "the egress gateway, or the endpoint from it, cannot be reached",
     TransitPolicy "transit_policy" "a mandatory Include or Exclude cannot be met",
-    TooManyRules "too_many_rules" "the Include rules need a longer search than a packet is allowed",
+    TooManyRules "too_many_rules" "the Include rules need a longer search than a packet, or its sender, is allowed",
     HeaderFull "header_full" "the GENEVE header has no room for the next hop's MAC",
     NoRoute "no_route" "no underlay route to the next hop, or no address to send from",
     NoNeighbor "no_neighbor" "the next hop's Ethernet address is not known",

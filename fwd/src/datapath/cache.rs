@@ -1,10 +1,15 @@
 //! One worker's flows: an array that fills as they come, and a set-associative index into it.
 //!
 //! The index only suggests a flow; its key decides. When the array is full, new flows take the places of
-//! the oldest.
+//! the oldest. Once it is half full, a sender that has its share gets no more: its further flows are forwarded from
+//! places that the next burst takes back, and so however many it starts, it evicts nobody's.
 
+use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut};
 
+use arrayvec::ArrayVec;
+use foldhash::fast::RandomState;
+use stitch_shared::id::{NodeId, Vni};
 use wide::{CmpEq, i32x8};
 
 use super::BURST;
@@ -18,6 +23,18 @@ const LOAD: usize = 2;
 /// Up to so many flows use only the start of the index, and so only a few pages of it.
 const FEW: usize = 2048;
 const LINE: usize = 64;
+/// Flows are counted by a hash of their owners, and the places for one burst have the last.
+const OWNERS: u16 = u16::MAX;
+const PASSING: u16 = OWNERS;
+
+/// Whose share of the cache a flow takes.
+#[derive(Clone, Copy, Debug, Hash)]
+pub enum Owner {
+    /// An edge's: the sender's, or the Originator's if a gateway sent it.
+    Edge(Vni, NodeId),
+    /// That of all a tenant's edges that send no Originator.
+    Tenant(Vni),
+}
 
 /// A flow's place in the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,6 +62,14 @@ pub struct Cache {
     indexed: bool,
     /// The next place to give away.
     hand: usize,
+    /// The most flows that it holds.
+    capacity: usize,
+    /// By place, and how many places each has.
+    owners: Vec<u16>,
+    holdings: Box<[u32]>,
+    hasher: RandomState,
+    /// The places that hold a flow for one burst only.
+    passing: ArrayVec<Slot, BURST>,
     pub seeds: Seeds,
 }
 
@@ -59,6 +84,11 @@ impl Cache {
             flows: HugeArray::new(capacity),
             indexed: flows > 0,
             hand: 0,
+            capacity,
+            owners: Vec::with_capacity(capacity),
+            holdings: vec![0; usize::from(OWNERS) + 1].into(),
+            hasher: RandomState::default(),
+            passing: ArrayVec::new(),
             seeds: Seeds::default(),
         }
     }
@@ -97,20 +127,39 @@ impl Cache {
 
     /// Stores `flow` in the place of any with the same hash, but never of one that is `in_use`. Returns its place, and
     /// whether another flow was evicted.
-    pub fn insert(&mut self, flow: Flow, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
+    pub fn insert(&mut self, flow: Flow, owner: Owner, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
         let hash = flow.key.hash(&self.seeds);
         if let Some(slot) = self.probe(hash).filter(|&slot| !in_use(slot)) {
             self[slot] = flow;
             return (slot, false);
         }
+        let share = if matches!(owner, Owner::Edge(..)) { self.capacity / 16 } else { self.capacity / 4 * 3 };
+        let owner = (self.hasher.hash_one(owner) % u64::from(OWNERS)) as u16;
+        // A small cache has no places to spare.
+        let is_crowded = self.capacity > FEW && self.flows.len() > self.capacity / 2;
+        let owner = if is_crowded && self.holdings[usize::from(owner)] as usize >= share { PASSING } else { owner };
+        if let Some(&slot) = self.passing.iter().find(|&&slot| owner == PASSING && !in_use(slot)) {
+            self[slot] = flow;
+            return (slot, false);
+        }
+
+        self.holdings[usize::from(owner)] += 1;
         let (slot, evicted) = match self.flows.push(flow) {
-            Ok(index) => (Slot(index as u32), false),
+            Ok(index) => {
+                self.owners.push(owner);
+                (Slot(index as u32), false)
+            }
             Err(flow) => {
                 let slot = self.evict(in_use);
+                self.holdings[usize::from(std::mem::replace(&mut self.owners[slot.0 as usize], owner))] -= 1;
                 self[slot] = flow;
                 (slot, self.indexed)
             }
         };
+        if owner == PASSING {
+            self.passing.push(slot);
+            return (slot, evicted);
+        }
         if self.flows.len() > FEW && self.mask < self.buckets.len() - 1 {
             self.buckets[..=self.mask].fill(Bucket::default());
             self.mask = self.buckets.len() - 1;
@@ -123,6 +172,9 @@ impl Cache {
 
     /// Puts a flow into the index. A full bucket forgets another flow, whose next packet will set it up again.
     fn enter(&mut self, slot: Slot) {
+        if self.owners[slot.0 as usize] == PASSING {
+            return;
+        }
         let (bucket, tag) = self.place(self[slot].key.hash(&self.seeds));
         let bucket = &mut self.buckets[bucket];
         let way = |wanted| bucket.tags.iter().position(|&found| found == wanted);
@@ -132,7 +184,7 @@ impl Cache {
 
     fn evict(&mut self, in_use: impl Fn(Slot) -> bool) -> Slot {
         // A burst uses at most half of the smallest cache, so this ends.
-        while in_use(Slot(self.hand as u32)) {
+        while in_use(Slot(self.hand as u32)) || self.owners[self.hand] == PASSING {
             self.hand = (self.hand + 1) % self.flows.len();
         }
         let slot = Slot(self.hand as u32);

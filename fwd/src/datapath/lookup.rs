@@ -1,11 +1,12 @@
 //! Finds each packet's flow in the cache, or sets it up from the tables.
 
 use super::admit::admit;
-use super::cache::{Cache, Slot};
+use super::cache::{Cache, Owner, Slot};
 use super::flow::{Check, Flow, Plan};
 use super::parse::identify_flow;
 use super::steer::steer;
 use super::{Fate, Frame, Packet};
+use crate::Nanos;
 use crate::drop::DropReason;
 use crate::stats::CacheStats;
 use crate::tables::stamps::Topic;
@@ -27,6 +28,7 @@ pub fn run<F: Frame>(
     cache: &mut Cache,
     tables: &Tables,
     stats: &CacheStats,
+    arrival: impl Fn(&F) -> Nanos,
 ) -> Needs {
     for packet in packets.iter_mut() {
         packet.hash = packet.key.hash(&cache.seeds);
@@ -51,7 +53,7 @@ pub fn run<F: Frame>(
             needs.authenticating |= !packet.authentic;
             needs.policing |= packet.payload_len > flow.unpoliced;
         } else {
-            miss(&mut packets[..=index], frame, cache, tables, stats);
+            miss(&mut packets[..=index], frame, cache, tables, stats, arrival(frame));
             needs = Needs {
                 authenticating: true,
                 policing: true,
@@ -74,7 +76,14 @@ fn own_flow<'a>(packet: &Packet, frame: &impl Frame, cache: &'a mut Cache, table
 
 /// Finds or makes the flow of the last of `packets`.
 #[inline(never)]
-fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &Tables, stats: &CacheStats) {
+fn miss(
+    packets: &mut [Packet],
+    frame: &impl Frame,
+    cache: &mut Cache,
+    tables: &Tables,
+    stats: &CacheStats,
+    now: Nanos,
+) {
     let Some((packet, earlier)) = packets.split_last_mut() else { return };
     let datagram = packet.outer.datagram(frame.bytes());
     // Its key may have been a wrong guess, and an earlier packet of this burst may have set its flow up.
@@ -94,10 +103,10 @@ fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &
         return;
     }
     stats.misses.add(1);
-    match header.and_then(|header| set_up(packet, datagram, &header, tables)) {
-        Ok(flow) => {
+    match header.and_then(|header| set_up(packet, datagram, &header, tables, now)) {
+        Ok((flow, owner)) => {
             let in_use = |slot| earlier.iter().any(|other| other.fate.is_none() && other.slot == slot);
-            let (slot, evicted) = cache.insert(flow, in_use);
+            let (slot, evicted) = cache.insert(flow, owner, in_use);
             stats.evictions.add(evicted.into());
             (packet.slot, packet.authentic) = (slot, true);
         }
@@ -107,7 +116,13 @@ fn miss(packets: &mut [Packet], frame: &impl Frame, cache: &mut Cache, tables: &
 
 /// The flow that `packet` begins, if the packet is authentic. A flow whose packets cannot be forwarded is a flow too,
 /// so that the tables are not searched again for each of them.
-fn set_up(packet: &Packet, datagram: &[u8], header: &Header<'_>, tables: &Tables) -> Result<Flow, DropReason> {
+fn set_up(
+    packet: &Packet,
+    datagram: &[u8],
+    header: &Header<'_>,
+    tables: &Tables,
+    now: Nanos,
+) -> Result<(Flow, Owner), DropReason> {
     let (bytes, shape) = (&datagram[..header.shape.len.into()], header.shape);
     let (sender, tenant) = admit(tables, &packet.outer, header)?;
 
@@ -125,11 +140,17 @@ fn set_up(packet: &Packet, datagram: &[u8], header: &Header<'_>, tables: &Tables
         }
     };
 
+    // One search may cost as much as thousands of packets do, and a sender can ask for a new one with each.
+    let steps = tables.backbone.most_steps(&header.repr.rules);
+    if steps > 0 && !sender.allowances().searches(sender.edge().is_none()).admit(now, steps) {
+        return Err(DropReason::TooManyRules);
+    }
     let steered = steer(tables, (sender, packet.outer.sender()), tenant, header, packet.spi());
     let (vni, source) = (header.repr.vni, Topic::Sender(packet.outer.source.into()));
     let backbone = if steered.used_backbone { Topic::Backbone } else { source };
     let name = sender.edge().and(header.repr.originator).map_or(source, |name| Topic::Name(vni, name));
-    Ok(Flow {
+    let edge = sender.edge().map(|edge| edge.key.id).or(header.repr.originator);
+    let flow = Flow {
         key: packet.key,
         right_in: tables.generation,
         check,
@@ -141,5 +162,6 @@ fn set_up(packet: &Packet, datagram: &[u8], header: &Header<'_>, tables: &Tables
             .map(|topic| tables.stamps.of(topic)),
         keys,
         way: steered.way,
-    })
+    };
+    Ok((flow, edge.map_or(Owner::Tenant(vni), |id| Owner::Edge(vni, id))))
 }

@@ -215,7 +215,7 @@ impl Pipeline {
         self.len = frames.len();
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
         parse::run(packets, frames, &cache.seeds, tables, device);
-        let needs = lookup::run(packets, frames, cache, tables, &self.stats.cache);
+        let needs = lookup::run(packets, frames, cache, tables, &self.stats.cache, &arrival);
         if needs.probing {
             probe::run(packets, frames, tables, &self.mailbox, &arrival);
         }

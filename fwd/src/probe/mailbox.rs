@@ -29,6 +29,8 @@ const FRAMES: usize = 1024;
 /// What one node may post, a second and at once: enough for 16 sessions at the shortest intervals.
 pub const PROBES_PER_NODE: (u64, u64) = (4000, 512);
 const MOVES_PER_EDGE: (u64, u64) = (20, 4);
+/// Steps of searches for paths: for an edge, and for a gateway, which sends for many and has held each to its own.
+const SEARCH_STEPS: [(u64, u64); 2] = [(1 << 19, 1 << 22), (1 << 23, 1 << 26)];
 /// ICMP errors to one neighbour, a second and at once.
 const ERRORS_PER_NEIGHBOR: (u64, u64) = (10, 10);
 /// A session that has been silent for this long takes any serial number, as its sender's clock may have been set back.
@@ -59,7 +61,7 @@ pub enum Letter {
 pub struct Allowances {
     /// The ICMP errors that it is sent.
     pub errors: Limiter,
-    /// Made by the first authentic probe, since many edges send none.
+    /// Made by the first authentic packet that needs it, since many edges send none.
     posting: OnceLock<Box<Posting>>,
 }
 
@@ -67,6 +69,8 @@ pub struct Allowances {
 struct Posting {
     limiter: Limiter,
     moves: Limiter,
+    /// As an edge, and as a gateway.
+    searches: [Limiter; 2],
     /// For each session, the highest serial number and when it came.
     latest: [[AtomicU64; 2]; MAX_LOCATORS],
 }
@@ -83,6 +87,7 @@ impl Allowances {
             Box::new(Posting {
                 limiter: Limiter::packets(PROBES_PER_NODE),
                 moves: Limiter::packets(MOVES_PER_EDGE),
+                searches: SEARCH_STEPS.map(Limiter::packets),
                 latest: Default::default(),
             })
         })
@@ -91,6 +96,11 @@ impl Allowances {
     /// The limit on its [`Letter::Moved`].
     pub fn moves(&self) -> &Limiter {
         &self.posting().moves
+    }
+
+    /// The limit on the steps of the searches for paths that its packets cause.
+    pub fn searches(&self, is_gateway: bool) -> &Limiter {
+        &self.posting().searches[usize::from(is_gateway)]
     }
 
     fn is_fresh(&self, probe: &Probe, now: Nanos) -> bool {

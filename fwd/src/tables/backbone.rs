@@ -67,6 +67,7 @@ pub enum Step {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Backbone {
     nodes: Vec<Node>,
+    links: usize,
     draining: HashSet<NodeId>,
     /// For each gateway that can be reached, the cost of the cheapest paths and the first step of each.
     steps: HashMap<NodeId, (u64, Vec<usize>)>,
@@ -99,7 +100,12 @@ impl Backbone {
             Node { id: gateway.id, region: gateway.region, links: links.collect() }
         });
         let draining = all().filter(|gateway| gateway.draining).map(|gateway| gateway.id).collect();
-        let mut backbone = Self { nodes: nodes.collect(), draining, steps: HashMap::new() };
+        let mut backbone = Self {
+            nodes: nodes.collect(),
+            links: all().map(|it| it.links.len()).sum(),
+            draining,
+            steps: HashMap::new(),
+        };
 
         let mut queue = BinaryHeap::from([Reverse((0, HERE, HERE))]);
         while let Some(Reverse((cost, first, at))) = queue.pop() {
@@ -149,6 +155,12 @@ impl Backbone {
     /// Whether any path leads to `gateway`.
     pub fn reaches(&self, gateway: NodeId) -> bool {
         self.steps.contains_key(&gateway)
+    }
+
+    /// How many steps along links [`Backbone::route`] may take for a packet with these rules.
+    pub fn most_steps(&self, rules: &[Rule]) -> u64 {
+        let includes = rules.iter().filter(|rule| rule.include).count();
+        if rules.is_empty() { 0 } else { (self.links << includes).min(MAX_STEPS) as u64 }
     }
 
     /// The first step towards `egress` for the SA with this hash. The Includes that this gateway meets must already be

@@ -18,7 +18,7 @@ use stitch_shared::config::Config;
 
 pub use self::bell::Bell;
 pub use self::exchange::Exchange;
-use self::reassembly::Reassembly;
+pub use self::reassembly::{Outcome, Reassembly};
 use self::stages::Stages;
 pub use self::thread::{Crew, Signals};
 use self::waiting::{Waiter, Waiting};

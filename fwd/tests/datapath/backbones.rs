@@ -185,6 +185,42 @@ fn gateways_that_an_endpoint_prefers_less_do_not_pull_against_the_others() {
     assert_eq!(lab.walk(&[4, 0], &through(&[2, 4])), Ok(vec![0, 3, 2, 3, 0, 1, 4]));
 }
 
+#[test]
+fn equal_paths_share_the_sas_and_each_sa_keeps_to_one() {
+    let links = [(0, 1, 1, 1), (1, 3, 1, 1), (0, 2, 1, 1), (2, 3, 1, 1), (0, 4, 2, 2), (4, 3, 1, 1)];
+    let mut lab = Lab::new(Backbone::new([10; 6], &links));
+    let mut shares = [0; 6];
+    (0..100).for_each(|_| shares[lab.walk(&[3], &[]).unwrap()[1]] += 1);
+    assert!(shares[1] >= 25 && shares[2] >= 25 && shares[1] + shares[2] == 100, "{shares:?}");
+
+    // Neither another worker nor another source port, as after a NAT's change, moves an SA.
+    for spi in 1000..1020 {
+        let next = [0, 1].map(|worker| {
+            lab.rigs[0].worker = worker;
+            let packet = OSLO.to(LIMA.id).spi(spi).number(1 + worker as u32);
+            lab.rigs[0].forwards(packet.but(|packet| packet.source_port += worker as u16)).destination
+        });
+        assert_eq!(next[0], next[1]);
+    }
+}
+
+#[test]
+fn an_edge_that_asks_for_search_after_search_uses_up_only_its_own_allowance() {
+    let mut lab = Lab::new(Backbone::new([10; 6], &[(0, 1, 1, 1), (1, 2, 1, 1), (2, 3, 1, 1), (3, 4, 1, 1)]));
+    lab.walk(&[4], &[]).unwrap();
+    let rig = &mut lab.rigs[0];
+    rig.learn([RIGA.advertised()]);
+    let costly = |site: Site| (0..12).fold(site.to(LIMA.id), |packet, _| packet.with(include("10", PREFERRED)));
+    let allowed = (2..2000).take_while(|&spi| rig.passes(costly(OSLO).spi(spi))).count();
+    assert!((64..1000).contains(&allowed), "{allowed}");
+    rig.drops(costly(OSLO).spi(5000), DropReason::TooManyRules);
+    rig.forwards(costly(OSLO).spi(2).number(2));
+    rig.forwards(OSLO.to(LIMA.id).spi(5001));
+    rig.forwards(costly(RIGA).spi(5002));
+    rig.now += stitch_fwd::SECOND;
+    rig.forwards(costly(OSLO).spi(5000));
+}
+
 fn backbone() -> impl Strategy<Value = Backbone> {
     let links = vec((0..6usize, 0..6usize, 1..12u32, 1..12u32), 4..10);
     (prop::array::uniform6(10..14u32), links, any::<bool>()).prop_map(|(regions, mut links, symmetric)| {

@@ -133,6 +133,13 @@ fn the_size_that_is_said_to_fit_fills_the_mtu_exactly() {
 }
 
 #[test]
+fn ipv4_without_df_is_cut_and_not_refused() {
+    let (mut rig, long) = (Rig::new(), OSLO.to(LIMA.id).ip_len(3000));
+    assert_eq!(rig.fate(long.with_ipv4(|ip| ip.dont_fragment = false)), Fate::Cut { port: WAN as u16 });
+    assert!(matches!(rig.fate(long.number(2).with_ipv4(|ip| ip.dont_fragment = true)), Fate::TooBig { .. }));
+}
+
+#[test]
 fn the_error_goes_back_the_way_that_the_packet_came_and_quotes_it() {
     let own = [2, 0, 0, 0, 0, 9];
     for (site, vlan, len) in [(OSLO, None, 1400), (OSLO, Some(30), 501), (BERN, Some(30), 1400), (BERN, None, 1001)] {

@@ -106,7 +106,7 @@ fn ipv6_options_are_skipped_and_left_behind() {
 }
 
 #[test]
-fn fragments_are_not_put_together() {
+fn the_pipeline_leaves_fragments_to_the_worker() {
     let (mut rig, v4, v6) = (Rig::new(), OSLO.to(LIMA.id), BERN.to(LIMA.id));
     rig.drops(v4.with_ipv4(|ip| ip.more_fragments = true), Fragmented);
     rig.drops(fragment(&v6, 0, true), Fragmented);

@@ -111,7 +111,10 @@ impl Rig {
         pipeline.count();
         let results: Vec<_> = (0..frames.len()).map(|index| pipeline.fate(index)).zip(frames).collect();
         for ((fate, frame), received) in results.iter().zip(received) {
-            assert!(matches!(fate, Fate::Forward { .. }) || frame == received, "{fate:?} changed {received:02x?}");
+            assert!(
+                matches!(fate, Fate::Forward { .. } | Fate::Cut { .. }) || frame == received,
+                "{fate:?} changed {received:02x?}"
+            );
         }
         results
     }

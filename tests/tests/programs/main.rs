@@ -6,6 +6,7 @@ mod node;
 mod wire;
 
 mod forwarding;
+mod fragments;
 mod generate;
 mod lifecycle;
 mod operator;
