@@ -40,6 +40,11 @@ pub struct Peer(TcpStream);
 impl Peer {
     /// Connects from `local`, and returns when the agent has sent its own routes.
     pub fn connect(local: IpAddr, agent: SocketAddr) -> Self {
+        Self::offering(&Family::SDWAN, local, agent)
+    }
+
+    /// The same, for families among which are SAFI 74's.
+    pub fn offering(families: &[Family], local: IpAddr, agent: SocketAddr) -> Self {
         let socket = Socket::new(Domain::for_address(agent), Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::new(local, 0).into()).unwrap();
         socket.connect_timeout(&agent.into(), PATIENCE).unwrap();
@@ -48,7 +53,7 @@ impl Peer {
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
 
         let mut peer = Self(socket.into());
-        peer.send(&encode(&Message::Open(Open::new(ASN, Ipv4Addr::new(10, 9, 9, 9), 0, &Family::SDWAN))));
+        peer.send(&encode(&Message::Open(Open::new(ASN, Ipv4Addr::new(10, 9, 9, 9), 0, families))));
         peer.send(&encode(&Message::Keepalive));
         loop {
             match peer.receive() {

@@ -180,6 +180,17 @@ fn the_node_and_its_port_are_laid_out_as_in_the_vectors() {
 }
 
 #[test]
+fn a_gateway_that_is_not_reached_becomes_the_last_resort_if_another_is() {
+    let mut world = World::new(&CONFIG.replace("priority = 200 }", "priority = 200 }, { id = '10.255.0.2' }"));
+    for (reached, priorities) in [(&[1, 2][..], ["c8", "64"]), (&[2], ["00", "64"]), (&[], ["c8", "64"])] {
+        let links = reached.iter().map(|&last| [10, 255, 0, last].into()).collect();
+        world.say(Local { links, ..local(true, false) });
+        let gateways = format!("7e07{}00010aff00017e07{}00010aff0002", priorities[0], priorities[1]);
+        assert!(world.tunnel(0).ends_with(&gateways), "{reached:?}: {}", world.tunnel(0));
+    }
+}
+
+#[test]
 fn client_routes_follow_their_ports() {
     let mut world = World::new(CONFIG);
     world.say(local(true, true));

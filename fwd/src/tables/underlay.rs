@@ -55,7 +55,15 @@ pub struct Port {
 impl Port {
     /// The one address of an IP version that an edge sends from, and so advertises.
     pub fn source(&self, ipv6: bool) -> Option<IpAddr> {
-        self.addresses.iter().map(IpNet::addr).find(|address| address.is_ipv6() == ipv6)
+        self.sources(ipv6).next().map(IpNet::addr)
+    }
+
+    /// Its addresses of an IP version, but for those that mean nothing beyond the link.
+    fn sources(&self, ipv6: bool) -> impl Iterator<Item = &IpNet> {
+        self.addresses.iter().filter(move |own| match own.addr() {
+            IpAddr::V4(_) => !ipv6,
+            IpAddr::V6(address) => ipv6 && !address.is_unicast_link_local(),
+        })
     }
 }
 
@@ -199,7 +207,7 @@ impl Underlay {
         let &NextHop { port, via } = choice.and_then(|choice| hops.nth(choice)).ok_or(DropReason::NoRoute)?;
 
         let neighbor = via.unwrap_or(destination);
-        let own = self.ports()[port].addresses.iter().filter(|own| own.addr().is_ipv6() == ipv6);
+        let own = self.ports()[port].sources(ipv6);
         let source =
             own.min_by_key(|own| only.is_none() && !own.contains(&neighbor)).ok_or(DropReason::NoRoute)?.addr();
         Ok(Hop { port, source, neighbor, mac: self.neighbor(port, neighbor) })

@@ -121,7 +121,7 @@ impl Partial {
 
 #[cfg(test)]
 mod tests {
-    use etherparse::{IpHeaders, IpNumber, Ipv6Extensions, Ipv6FragmentHeader, Ipv6Header, PacketBuilder};
+    use etherparse::{IpNumber, PacketBuilder};
     use proptest::prelude::*;
 
     use super::*;
@@ -174,15 +174,12 @@ mod tests {
     #[test]
     fn ipv6_loses_its_fragment_header() {
         let datagram = &whole(9, 100)[34..];
-        let piece = |range: Range<usize>, more| {
-            let fragment =
-                Ipv6FragmentHeader::new(IpNumber::UDP, (range.start as u16 / 8).try_into().unwrap(), more, 7);
-            let ip = Ipv6Header { source: [0x20; 16], destination: [0x21; 16], ..Default::default() };
-            let headers = IpHeaders::Ipv6(ip, Ipv6Extensions { fragment: Some(fragment), ..Default::default() });
+        let piece = |range: Range<usize>, more: bool| {
+            let fragment = [IpNumber::UDP.0, 0, 0, range.start as u8 | u8::from(more), 0, 0, 0, 7];
             let mut frame = Vec::new();
-            PacketBuilder::ethernet2([2; 6], [4; 6])
-                .ip(headers)
-                .write(&mut frame, IpNumber::UDP, &datagram[range])
+            let packet = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv6([0x20; 16], [0x21; 16], 9);
+            packet
+                .write(&mut frame, IpNumber::IPV6_FRAGMENTATION_HEADER, &[&fragment, &datagram[range]].concat())
                 .unwrap();
             frame
         };

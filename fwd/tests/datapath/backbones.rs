@@ -214,7 +214,7 @@ fn an_edge_that_asks_for_search_after_search_uses_up_only_its_own_allowance() {
     let allowed = (2..2000).take_while(|&spi| rig.passes(costly(OSLO).spi(spi))).count();
     assert!((64..1000).contains(&allowed), "{allowed}");
     rig.drops(costly(OSLO).spi(5000), DropReason::TooManyRules);
-    rig.forwards(costly(OSLO).spi(2).number(2));
+    rig.forwards(costly(OSLO).spi(1 + allowed as u32).number(2));
     rig.forwards(OSLO.to(LIMA.id).spi(5001));
     rig.forwards(costly(RIGA).spi(5002));
     rig.now += stitch_fwd::SECOND;

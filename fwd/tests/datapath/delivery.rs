@@ -49,7 +49,7 @@ fn between_gateways_each_sa_keeps_one_of_many_source_ports() {
     let mut rig = Rig::new();
     let mut port = |packet| rig.forwards(packet).ports.unwrap().0;
     let mut ports = HashSet::new();
-    for packet in (1..=200).map(|spi| OSLO.to(BEHIND_EAST).spi(spi)) {
+    for packet in (1..=200).map(|spi| OSLO.to(BEHIND_EAST).spi(2 * spi)) {
         let first = port(packet.clone());
         assert_eq!(port(packet.number(2).but(|packet| packet.source_port += 1)), first);
         assert!(first >= 49_152);

@@ -9,6 +9,7 @@ mod ovs;
 mod race;
 mod rates;
 mod reflector;
+mod scale;
 mod testpmd;
 mod workload;
 
@@ -35,6 +36,7 @@ const PARTS: &[Part] = &[
     ("esp", edge::one_sa),
     ("esp-sas", edge::many_sas),
     ("esp-routes", edge::many_routes),
+    ("scale", scale::run),
     ("reflect", reflector::reflect),
     ("million", reflector::million),
     ("sessions", reflector::sessions),
