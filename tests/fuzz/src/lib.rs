@@ -48,7 +48,7 @@ pub fn prepare(name: &str) -> &'static Target {
 macro_rules! target {
     ($name:literal) => {
         static TARGET: std::sync::LazyLock<&$crate::Target> = std::sync::LazyLock::new(|| $crate::prepare($name));
-        libfuzzer_sys::fuzz_target!(init: { std::sync::LazyLock::force(&TARGET); }, |data: &[u8]| _ = (TARGET.run)(data));
+        libfuzzer_sys::fuzz_target!(init: { std::sync::LazyLock::force(&TARGET); }, |data: &[u8]| { (TARGET.run)(data); });
     };
 }
 
