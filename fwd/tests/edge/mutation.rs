@@ -67,7 +67,7 @@ fn check(lab: &mut Lab, node: usize, port: usize, frame: Vec<u8>) -> u64 {
         }
         (Fate::Split { port, fits }, whole) => {
             let mut left = 0;
-            fragment::split(&whole, fits.into(), |piece| left += check(lab, node, port.into(), piece.into()));
+            fragment::split(&whole, fits.into(), None, |piece| left += check(lab, node, port.into(), piece.into()));
             left
         }
         (Fate::Host, kept) => {

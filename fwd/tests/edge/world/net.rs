@@ -80,7 +80,7 @@ impl Net {
             Fate::Forward { port: 0 } => self.transmit(node, &frame),
             Fate::Forward { port } => self.delivered.push((node, port.into(), Seen::read(&frame))),
             Fate::Split { port, fits } => {
-                fragment::split(&frame, fits.into(), |piece| _ = self.receive(node, port.into(), piece.into()))?;
+                fragment::split(&frame, fits.into(), None, |piece| _ = self.receive(node, port.into(), piece.into()))?;
             }
             _ => {}
         }
