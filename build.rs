@@ -1,4 +1,4 @@
-//! Builds `stitch-fwd`'s bindings to the installed DPDK, and the C shim over DPDK's inline functions.
+//! Builds `stitch-fwd`'s bindings to the installed DPDK and intel-ipsec-mb, and the C shim over DPDK's inline functions.
 
 use std::path::PathBuf;
 use std::process::{Command, exit};
@@ -19,7 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let flags = Command::new("pkg-config").args(["--cflags", "libdpdk"]).output();
     let found = pkg_config::Config::new().atleast_version("22.11").cargo_metadata(false).probe("libdpdk");
     let (Ok(flags), Ok(dpdk)) = (flags, found) else {
-        eprintln!("DPDK 22.11 or later was not found. On Debian: apt-get install libdpdk-dev libclang-dev pkg-config");
+        eprintln!("DPDK 22.11 or later was not found. On Debian: apt-get install libdpdk-dev libclang-dev pkgconf");
         exit(1);
     };
     let flags = String::from_utf8(flags.stdout)?;
@@ -40,6 +40,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         println!("cargo::rustc-link-lib={library}");
     }
 
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
     bindgen::builder()
         .header(HEADER)
         .clang_args(flags.split_whitespace())
@@ -50,6 +51,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .generate_comments(false)
         .prepend_enum_name(false)
         .generate()?
-        .write_to_file(PathBuf::from(std::env::var("OUT_DIR")?).join("dpdk.rs"))?;
+        .write_to_file(out.join("dpdk.rs"))?;
+
+    println!("cargo::rustc-link-lib=IPSec_MB");
+    bindgen::builder()
+        .header_contents("ipsec_mb.h", "#include <intel-ipsec-mb.h>")
+        // Without it, the header leaves out the alignment that the library counts on.
+        .clang_arg("-DLINUX")
+        .allowlist_function("alloc_mb_mgr|init_mb_mgr_auto|imb_clear_mem")
+        .opaque_type("IMB_JOB")
+        .derive_default(true)
+        .generate_comments(false)
+        .generate()
+        .map_err(|error| format!("{error}. On Debian: apt-get install libipsec-mb-dev"))?
+        .write_to_file(out.join("ipsec_mb.rs"))?;
     Ok(())
 }

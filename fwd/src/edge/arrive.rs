@@ -11,7 +11,7 @@ use crate::prefetch;
 use crate::probe::Letter;
 use crate::tables::overlay::Side;
 use crate::tables::underlay::Port;
-use crate::wire::ip::Ip;
+use crate::wire::ip::{Address, Ip};
 use crate::wire::outer::{Checked, Link, Outer, is_cut_segment};
 use crate::wire::probe::is_stun;
 
@@ -39,7 +39,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
     let mut seen = Seen::default();
     for (packet, frame) in packets.iter_mut().zip(frames) {
         packet.tally = Tally { port: first as u16, len: frame.bytes().len() as u16, vpn: None, answered: None };
-        packet.stage = classify(&mut packet.tally, frame, scene, device).unwrap_or_else(Stage::from);
+        packet.stage = classify(packet, frame, scene, device).unwrap_or_else(Stage::from);
         seen.geneve |= matches!(packet.stage, Stage::Geneve(..));
         seen.tunnels |= matches!(packet.stage, Stage::Geneve(..) | Stage::Esp(..));
     }
@@ -47,23 +47,29 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
 }
 
 #[inline(always)]
-fn classify(tally: &mut Tally, frame: &mut impl Frame, scene: Scene<'_>, device: usize) -> Result<Stage, DropReason> {
+fn classify(packet: &mut Packet, frame: &mut impl Frame, scene: Scene<'_>, device: usize) -> Result<Stage, DropReason> {
     let link = Link::parse(frame.is_whole().then(|| frame.bytes()).ok_or(DropReason::BadFrame)?)?;
-    let mut ports = scene.tables.underlay.ports().iter().enumerate().skip(tally.port.into());
+    let mut ports = scene.tables.underlay.ports().iter().enumerate().skip(packet.tally.port.into());
     let found = ports.find(|(_, port)| (port.attachment.device, port.vlan) == (device, link.vlan));
     let (index, port) = found.ok_or(DropReason::WrongVlan)?;
-    tally.port = index as u16;
+    packet.tally.port = index as u16;
     match scene.overlay.site.sides[index] {
-        Side::Wan(ref accepted) => from_wan(frame, link, port, accepted, scene),
+        Side::Wan(ref accepted) => from_wan(&mut packet.outer, frame, link, port, accepted, scene),
         Side::Lan { vpn, .. } => {
-            tally.vpn = Some(vpn);
-            from_lan(frame, link, index, scene)
+            packet.tally.vpn = Some(vpn);
+            from_lan(packet, frame, link, index, scene)
         }
     }
 }
 
 #[inline(always)]
-fn from_lan(frame: &mut impl Frame, link: Link, index: usize, scene: Scene<'_>) -> Result<Stage, DropReason> {
+fn from_lan(
+    packet: &mut Packet,
+    frame: &mut impl Frame,
+    link: Link,
+    index: usize,
+    scene: Scene<'_>,
+) -> Result<Stage, DropReason> {
     let attachment = &scene.tables.underlay.ports()[index].attachment;
     let is_ours = frame.bytes()[..6] == attachment.mac.0;
     if !is_ours && frame.bytes()[0] & 1 == 0 {
@@ -74,17 +80,18 @@ fn from_lan(frame: &mut impl Frame, link: Link, index: usize, scene: Scene<'_>) 
         let port = &scene.tables.underlay.ports()[index];
         return if link.is_discovery(frame.bytes()) { to_twin(port) } else { Err(DropReason::NotRoutable) };
     };
-    let ip = match Ip::parse(frame.bytes(), link.len, ipv6, frame.checked().ip) {
+    match packet.read_ip(frame.bytes(), link.len, ipv6, frame.checked().ip) {
         Err(DropReason::BadIp) if attachment.is_linux && is_cut_segment(frame.bytes()) => Err(DropReason::BadFrame),
         outcome => outcome,
     }?;
+    let ip = &packet.ip;
     if !is_ours || !ip.is_routable() {
-        return to_lan_twin(frame.bytes(), &ip, index, scene);
+        return to_lan_twin(frame.bytes(), ip, index, scene);
     }
     if attachment.is_linux {
         ip.finish_checksum(frame.bytes_mut());
     }
-    Ok(Stage::Client(ip))
+    Ok(Stage::Client)
 }
 
 /// Passes to a LAN port's twin a packet that is for this edge itself, if Linux's answer would leave by that twin. It has
@@ -114,6 +121,7 @@ fn to_twin(port: &Port) -> Result<Stage, DropReason> {
 
 #[inline(always)]
 fn from_wan(
+    outer: &mut Outer,
     frame: &impl Frame,
     link: Link,
     port: &Port,
@@ -121,7 +129,11 @@ fn from_wan(
     scene: Scene<'_>,
 ) -> Result<Stage, DropReason> {
     let (checked, frame) = (Checked { maybe_unfinished: port.attachment.is_linux, ..frame.checked() }, frame.bytes());
-    let (outer, delivery) = match Outer::accepting(frame, link, checked, scene.tables.underlay.local(), accepted) {
+    let local = scene.tables.underlay.local();
+    let is_usual =
+        |&&delivery: &&Delivery| Outer::usual_as(delivery, frame, || checked, local).map(|it| *outer = it).is_some();
+    let usual = accepted.iter().find(is_usual).copied();
+    let delivery = match usual.map_or_else(|| in_full(outer, frame, link, checked, local, accepted), Ok) {
         Err(DropReason::NotTunnel) => return to_twin(port),
         Err(DropReason::BadIp) if port.attachment.is_linux && is_cut_segment(frame) => return to_twin(port),
         outcome => outcome?,
@@ -134,11 +146,25 @@ fn from_wan(
         }
         Delivery::Geneve => {
             let uplink = scene.overlay.uplinks.iter().position(|uplink| uplink.addresses.contains(&outer.source));
-            Ok(Stage::Geneve(outer, uplink.ok_or(DropReason::UnknownSource)?))
+            Ok(Stage::Geneve(uplink.ok_or(DropReason::UnknownSource)? as u16))
         }
         Delivery::EspUdp if datagram == NAT_KEEPALIVE => Ok(Stage::Done(Fate::Taken)),
         // RFC 3948 §2.2: it is IKE.
         Delivery::EspUdp if datagram.starts_with(&[0; 4]) => to_twin(port),
-        Delivery::EspUdp | Delivery::Esp => Ok(Stage::Esp(outer, delivery, None)),
+        Delivery::EspUdp | Delivery::Esp => Ok(Stage::Esp(delivery, None)),
     }
+}
+
+#[inline(never)]
+fn in_full(
+    outer: &mut Outer,
+    frame: &[u8],
+    link: Link,
+    checked: Checked,
+    local: &[Address],
+    accepted: &[Delivery],
+) -> Result<Delivery, DropReason> {
+    let delivery;
+    (*outer, delivery) = Outer::accepting(frame, link, checked, local, accepted)?;
+    Ok(delivery)
 }

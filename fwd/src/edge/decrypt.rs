@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use stitch_shared::id::NodeId;
 use stitch_shared::state::Delivery;
 
 use super::{Packet, Scene, Stage};
@@ -12,8 +11,6 @@ use crate::prefetch;
 use crate::probe::{Course, Far, Letter, Path, Through};
 use crate::tables::overlay::Receiver;
 use crate::wire::inner::{self, Content};
-use crate::wire::ip::Ip;
-use crate::wire::outer::Outer;
 use crate::wire::probe::Probe;
 use crate::wire::{ESP_HEADER, octets};
 
@@ -21,8 +18,8 @@ use crate::wire::{ESP_HEADER, octets};
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>, spare: &mut Vec<u8>) {
     let (mut candidates, mut last): ([&[Receiver]; BURST], (_, &[Receiver])) = ([&[]; BURST], (None, &[]));
     for ((packet, frame), candidates) in packets.iter_mut().zip(frames.iter()).zip(&mut candidates) {
-        let Stage::Esp(outer, ..) = packet.stage else { continue };
-        let Some(&[a, b, c, d, ..]) = octets::<ESP_HEADER>(outer.datagram(frame.bytes()), 0) else {
+        let Stage::Esp(..) = packet.stage else { continue };
+        let Some(&[a, b, c, d, ..]) = octets::<ESP_HEADER>(packet.outer.datagram(frame.bytes()), 0) else {
             packet.stage = DropReason::BadEsp.into();
             continue;
         };
@@ -38,11 +35,11 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
     }
 
     for ((packet, frame), candidates) in packets.iter_mut().zip(frames).zip(candidates) {
-        let Stage::Esp(outer, delivery, gateway) = packet.stage else { continue };
-        let (frame, start) = (frame.bytes_mut(), usize::from(outer.start));
+        let Stage::Esp(delivery, gateway) = packet.stage else { continue };
+        let (frame, start, end) = (frame.bytes_mut(), usize::from(packet.outer.start), usize::from(packet.outer.end));
         let opened = match candidates {
-            [receiver] => receiver.sa.open(&mut frame[start..outer.end.into()]).map(|opened| (receiver, opened)),
-            _ => try_each(candidates, &mut frame[start..outer.end.into()], spare),
+            [receiver] => receiver.sa.open(&mut frame[start..end]).map(|opened| (receiver, opened)),
+            _ => try_each(candidates, &mut frame[start..end], spare),
         };
         let entered = opened.and_then(|(receiver, (payload, next_header))| {
             let (frame, start) = (&mut frame[..start + payload.end], start + payload.start);
@@ -50,9 +47,9 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
                 Content::Client { at, ipv6, vpn } => {
                     let vpn = vpn.map_or(receiver.vpns.only, |id| scene.overlay.site.vpn_index(id));
                     packet.tally.vpn = Some(vpn.filter(|&vpn| receiver.vpns.has(vpn)).ok_or(DropReason::WrongVpn)?);
-                    client(frame, start + at, ipv6, outer.tos)
+                    client(packet, frame, start + at, ipv6)
                 }
-                Content::Probe => post(&frame[start..], receiver, packet.tally.port, (outer, delivery, gateway), scene),
+                Content::Probe => post(&frame[start..], receiver, packet, (delivery, gateway), scene),
                 Content::Nothing => Ok(Stage::Done(Fate::Taken)),
             }
         });
@@ -81,28 +78,29 @@ fn try_each<'a>(
 }
 
 #[inline(always)]
-fn client(frame: &mut [u8], at: usize, ipv6: bool, outer_tos: u8) -> Result<Stage, DropReason> {
-    let mut ip = Ip::parse(frame, at, ipv6, false)?;
-    match ip.is_routable() {
+fn client(packet: &mut Packet, frame: &mut [u8], at: usize, ipv6: bool) -> Result<Stage, DropReason> {
+    packet.read_ip(frame, at, ipv6, false)?;
+    match packet.ip.is_routable() {
         false => Err(DropReason::NotRoutable),
-        true if ip.take_congestion(frame, outer_tos) => Ok(Stage::Client(ip)),
+        true if packet.ip.take_congestion(frame, packet.outer.tos) => Ok(Stage::Client),
         true => Err(DropReason::Congested),
     }
 }
 
 #[cold]
 fn post(
-    packet: &[u8],
+    payload: &[u8],
     receiver: &Receiver,
-    port: u16,
-    (outer, delivery, gateway): (Outer, Delivery, Option<NodeId>),
+    Packet { outer, tally, .. }: &Packet,
+    (delivery, gateway): (Delivery, Option<u16>),
     scene: Scene<'_>,
 ) -> Result<Stage, DropReason> {
-    let probe = Probe::parse(packet, &receiver.ends).ok_or(DropReason::BadProbe)?;
+    let probe = Probe::parse(payload, &receiver.ends).ok_or(DropReason::BadProbe)?;
     let ((peer, slot), policy) = (receiver.tunnel, scene.overlay.site.selectors.len());
+    let gateway = gateway.map(|index| scene.overlay.uplinks[usize::from(index)].id);
     let through = gateway.map(|gateway| Through { gateway, endpoint: peer, policy });
     let to = if through.is_some() { (outer.sender().ip(), delivery.port()).into() } else { outer.sender() };
-    let course = Course { port: Some(port.into()), local_port: delivery.port(), to, through };
+    let course = Course { port: Some(tally.port.into()), local_port: delivery.port(), to, through };
     let letter =
         Letter::Probe { back: Path { far: Far::Tunnel(peer, slot), course }, probe, is_proven: true, at: scene.now };
     scene.mailbox.post(&receiver.probes, scene.now, || letter).map(|()| Stage::Done(Fate::Taken))

@@ -55,30 +55,36 @@ pub fn run<F: Frame>(
 ) {
     let mut signer = Signer::default();
     for ((packet, frame), exit) in packets.iter_mut().zip(frames).zip(exits) {
-        let (Stage::Client(ip), Some(exit)) = (&packet.stage, *exit) else { continue };
-        let sent = match exit {
+        let (Stage::Client, Some(exit), ip) = (packet.stage, exit, &packet.ip) else { continue };
+        packet.stage = match *exit {
             Exit::Tunnel(way, vpn) => {
                 let line = |payload: &mut [u8]| way.lining.put(payload, ip.ipv6, vpn);
-                way.seal(frame, ip.start..ip.end, ip.tos, line, &mut signer)
-                    .map(|len| (way.outfit.port, len, way.awaited))
+                way.seal(frame, ip.start..ip.end, ip.tos, line, &mut signer).map(|len| {
+                    packet.sent_len = len;
+                    leave(way.outfit.port, way.awaited.is_some(), &mut packet.awaited, || way.awaited)
+                })
             }
             Exit::Lan(index, via) => {
-                let (port, to) =
-                    (&scene.tables.underlay.ports()[usize::from(index)], via.map_or(ip.destination, Address::from));
+                let port = &scene.tables.underlay.ports()[usize::from(index)];
+                let to = via.as_ref().map_or(ip.destination, |&via| via.into());
                 let mac = neighbors.find(scene.tables, index, to);
                 frame.make_room(ethernet_len(port.vlan), ip.start..ip.end, 0).ok_or(DropReason::BadFrame).map(|bytes| {
                     put_ethernet(bytes, [port.attachment.mac, mac.unwrap_or_default()], port.vlan, ip.ipv6);
-                    (index, bytes.len() as u16, mac.is_none().then(|| IpAddr::from(to)))
+                    packet.sent_len = bytes.len() as u16;
+                    leave(index, mac.is_none(), &mut packet.awaited, || Some(to.into()))
                 })
             }
-        };
-        packet.stage = sent.map_or_else(Stage::from, |(port, len, awaited)| {
-            packet.sent_len = len;
-            if awaited.is_some() {
-                packet.awaited = awaited;
-            }
-            Stage::Done(if awaited.is_some() { Fate::Parked { port } } else { Fate::Forward { port } })
-        });
+        }
+        .unwrap_or_else(Stage::from);
     }
     signer.finish();
+}
+
+/// The last stage of a packet that is ready to leave by `port`, at once unless it `waits` for its `neighbor`.
+#[inline(always)]
+fn leave(port: u16, waits: bool, awaited: &mut Option<IpAddr>, neighbor: impl FnOnce() -> Option<IpAddr>) -> Stage {
+    if waits {
+        *awaited = neighbor();
+    }
+    Stage::Done(if waits { Fate::Parked { port } } else { Fate::Forward { port } })
 }

@@ -22,7 +22,6 @@ mod verify;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use stitch_shared::id::NodeId;
 use stitch_shared::state::Delivery;
 
 pub use self::count::Tally;
@@ -42,11 +41,11 @@ use crate::wire::outer::Outer;
 #[derive(Clone, Copy, Debug)]
 enum Stage {
     /// It is GENEVE from the gateway with this index.
-    Geneve(Outer, usize),
-    /// It is ESP, which starts where [`Outer::start`] says.
-    Esp(Outer, Delivery, Option<NodeId>),
+    Geneve(u16),
+    /// It is ESP, which starts where [`Outer::start`] says, perhaps from the gateway with this index.
+    Esp(Delivery, Option<u16>),
     /// It holds a client's packet, and its VPN is known.
-    Client(Ip),
+    Client,
     /// Its fate is decided.
     Done(Fate),
 }
@@ -58,10 +57,13 @@ impl From<DropReason> for Stage {
     }
 }
 
-/// What the stages know of one frame.
+/// What the stages know of one frame. They write each part in its place: to copy what has just been written stalls the CPU.
 #[derive(Clone, Copy, Debug)]
 struct Packet {
     stage: Stage,
+    /// A tunnel's headers, and a client's, once its stage has them.
+    outer: Outer,
+    ip: Ip,
     tally: Tally,
     /// Its length as it leaves.
     sent_len: u16,
@@ -70,6 +72,16 @@ struct Packet {
 }
 
 impl Packet {
+    /// Reads the client's header at `at`.
+    #[inline(always)]
+    fn read_ip(&mut self, frame: &[u8], at: usize, ipv6: bool, summed: bool) -> Result<(), DropReason> {
+        #[inline(never)]
+        fn in_full(ip: &mut Ip, frame: &[u8], at: usize, ipv6: bool, summed: bool) -> Result<(), DropReason> {
+            Ip::parse(frame, at, ipv6, summed).map(|parsed| *ip = parsed)
+        }
+        if !ipv6 && self.ip.read_usual(frame, at) { Ok(()) } else { in_full(&mut self.ip, frame, at, ipv6, summed) }
+    }
+
     #[inline(always)]
     fn fate(&self) -> Option<Fate> {
         if let Stage::Done(fate) = self.stage { Some(fate) } else { None }
@@ -101,7 +113,8 @@ pub struct Pipeline {
 impl Pipeline {
     /// The pipeline of worker number `worker`.
     pub fn new(worker: usize, stats: Arc<WorkerStats>, mailbox: Arc<Mailbox>) -> Self {
-        let packet = Packet { stage: DropReason::BadFrame.into(), tally: Tally::default(), sent_len: 0, awaited: None };
+        let (outer, ip, tally) = Default::default();
+        let packet = Packet { stage: DropReason::BadFrame.into(), outer, ip, tally, sent_len: 0, awaited: None };
         let (headers, neighbors, spare) = Default::default();
         Self { worker, stats, mailbox, headers, neighbors, packets: [packet; BURST], len: 0, spare }
     }

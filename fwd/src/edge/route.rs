@@ -22,7 +22,7 @@ pub enum Exit<'a> {
     /// Encrypted, for the VPN that has this ID at the other end.
     Tunnel(&'a Way, VpnId),
     /// By the LAN port with this index, to this router or else to its destination.
-    Lan(u16, Option<IpAddr>),
+    Lan(u16, &'a Option<IpAddr>),
 }
 
 /// Why a packet does not leave as it is.
@@ -35,10 +35,17 @@ enum Snag {
 
 #[inline]
 pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'a>, exits: &mut [Option<Exit<'a>>]) {
-    let mut entries = [None; BURST];
+    let (mut entries, mut last) = ([None; BURST], (None, None));
     for (packet, entry) in packets.iter().zip(&mut entries) {
-        if let (Stage::Client(ip), Some(vpn)) = (&packet.stage, packet.tally.vpn) {
-            *entry = entry_for(ip, vpn, scene).inspect(|&entry| prefetch(entry));
+        if let (Stage::Client, Some(vpn)) = (packet.stage, packet.tally.vpn) {
+            // Packets come in trains.
+            if last.0 != Some((vpn, packet.ip.destination)) {
+                last = (
+                    Some((vpn, packet.ip.destination)),
+                    entry_for(&packet.ip, vpn, scene).inspect(|&entry| prefetch(entry)),
+                );
+            }
+            *entry = last.1;
         }
     }
     for entry in entries.iter().flatten() {
@@ -51,21 +58,26 @@ pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<
     }
 
     for (((packet, frame), exit), entry) in packets.iter_mut().zip(frames).zip(exits).zip(entries) {
-        let (Stage::Client(ip), Some(vpn)) = (&packet.stage, packet.tally.vpn) else { continue };
-        *exit = match follow(entry, ip, frame.bytes(), vpn, scene) {
-            Ok(_) | Err(Snag::TooBig(_)) if !ip.has_hop_left(frame.bytes()) => {
-                answer(packet, frame, *ip, Snag::Drop(DropReason::HopLimit), scene)
+        let (Stage::Client, Some(vpn), ip) = (packet.stage, packet.tally.vpn, &packet.ip) else { continue };
+        match follow(entry, ip, frame.bytes(), vpn, scene, exit) {
+            Ok(()) | Err(Snag::TooBig(_)) if !ip.has_hop_left(frame.bytes()) => {
+                *exit = answer(packet, frame, Snag::Drop(DropReason::HopLimit), scene);
             }
-            Ok(exit) => {
+            Ok(()) => {
                 ip.take_hop(frame.bytes_mut());
                 if ip.is_syn(frame.bytes()) {
-                    clamp(frame.bytes_mut(), ip, exit, vpn, scene);
+                    clamp(frame.bytes_mut(), ip, *exit, vpn, scene);
                 }
-                Some(exit)
             }
-            Err(snag) => answer(packet, frame, *ip, snag, scene),
-        };
+            Err(snag) => *exit = answer(packet, frame, snag, scene),
+        }
     }
+}
+
+/// The exit of a packet that this edge has made.
+fn exit_for<'a>(ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'a>) -> Option<Exit<'a>> {
+    let mut exit = None;
+    follow(entry_for(ip, vpn, scene), ip, frame, vpn, scene, &mut exit).ok().and(exit)
 }
 
 #[inline(always)]
@@ -73,42 +85,58 @@ fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
     scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)].find(ip.destination.bits(ip.ipv6))
 }
 
+/// Sets `exit`, which means nothing if there is a snag.
 #[inline(always)]
-fn follow<'a>(entry: Option<&'a Entry>, ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'a>) -> Result<Exit<'a>, Snag> {
+fn follow<'a>(
+    entry: Option<&'a Entry>,
+    ip: &Ip,
+    frame: &[u8],
+    vpn: u8,
+    scene: Scene<'a>,
+    exit: &mut Option<Exit<'a>>,
+) -> Result<(), Snag> {
     let entry = entry.ok_or(Snag::Drop(DropReason::NoVpnRoute))?;
     let policy = policy::select(&scene.overlay.site, vpn, ip, frame);
     let lane = |reach| scene.overlay.reaches.get(reach).and_then(|lanes| lanes.get(policy));
     let target = match &entry.others {
-        None => entry.first,
+        None => &entry.first,
         Some(others) => {
-            let health = |target: &Target| match *target {
+            let health = |target: &&Target| match **target {
                 Target::Reach(reach, _) => {
                     lane(reach).map_or((true, Health::Down), |it: &Lane| (it.first.is_err(), it.health))
                 }
                 _ => (false, Health::Up),
             };
-            [entry.first].into_iter().chain(others.iter().copied()).min_by_key(health).unwrap_or(entry.first)
+            [&entry.first].into_iter().chain(others.iter()).min_by_key(health).unwrap_or(&entry.first)
         }
     };
-    let (exit, mtu) = match target {
+    let mtu = match *target {
         Target::Local => return Err(Snag::Local),
+        Target::Broadcast => return Err(Snag::Drop(DropReason::NotRoutable)),
         Target::Discard => return Err(Snag::Drop(DropReason::NoVpnRoute)),
-        Target::Lan(port, via) => (Exit::Lan(port, via), scene.tables.underlay.ports()[usize::from(port)].mtu),
+        Target::Lan(port, ref via) => {
+            *exit = Some(Exit::Lan(port, via));
+            scene.tables.underlay.ports()[usize::from(port)].mtu
+        }
         Target::Reach(reach, vpn) => {
             let way = lane(reach).ok_or(DropReason::NoSa).and_then(|lane| lane.way(|| policy::flow(ip, frame)));
             let way = way.map_err(Snag::Drop)?;
+            if way.lining.would_mistake(&frame[ip.start..]) {
+                return Err(Snag::Drop(DropReason::NotRoutable));
+            }
             way.sa.prefetch();
-            (Exit::Tunnel(way, vpn), way.mtu)
+            *exit = Some(Exit::Tunnel(way, vpn));
+            way.mtu
         }
     };
-    if ip.size() > mtu.into() { Err(Snag::TooBig(mtu)) } else { Ok(exit) }
+    if ip.size() > mtu.into() { Err(Snag::TooBig(mtu)) } else { Ok(()) }
 }
 
 /// A SYN limits the segments that come back, so the way back matters as well as the way on.
 #[cold]
-fn clamp(frame: &mut [u8], ip: &Ip, exit: Exit<'_>, vpn: u8, scene: Scene<'_>) {
+fn clamp(frame: &mut [u8], ip: &Ip, exit: Option<Exit<'_>>, vpn: u8, scene: Scene<'_>) {
     let back = Ip { source: ip.destination, destination: ip.source, ..*ip };
-    for exit in [Some(exit), follow(entry_for(&back, vpn, scene), &back, frame, vpn, scene).ok()] {
+    for exit in [exit, exit_for(&back, frame, vpn, scene)] {
         if let Some(Exit::Tunnel(way, _)) = exit {
             ip.clamp_mss(frame, way.mtu);
         }
@@ -117,8 +145,8 @@ fn clamp(frame: &mut [u8], ip: &Ip, exit: Exit<'_>, vpn: u8, scene: Scene<'_>) {
 
 /// Deals with a packet that cannot go on. Returns the exit of the ICMP that has taken its place, if any has.
 #[cold]
-fn answer<'a>(packet: &mut Packet, frame: &mut impl Frame, ip: Ip, snag: Snag, scene: Scene<'a>) -> Option<Exit<'a>> {
-    let (came_by, vpn) = (usize::from(packet.tally.port), packet.tally.vpn?);
+fn answer<'a>(packet: &mut Packet, frame: &mut impl Frame, snag: Snag, scene: Scene<'a>) -> Option<Exit<'a>> {
+    let (ip, came_by, vpn) = (packet.ip, usize::from(packet.tally.port), packet.tally.vpn?);
     let is_from_lan = matches!(scene.overlay.site.sides[came_by], Side::Lan { .. });
     let own_ports = scene.overlay.site.vpns[usize::from(vpn)].ports.iter().copied();
     let own_ports = is_from_lan.then_some(came_by).into_iter().chain(own_ports);
@@ -148,9 +176,10 @@ fn answer<'a>(packet: &mut Packet, frame: &mut impl Frame, ip: Ip, snag: Snag, s
         Snag::Drop(reason) => (Some(reason), None),
     };
     let reply = reply.and_then(|start| Ip::parse(frame.bytes(), start, ip.ipv6, true).ok());
-    let exit = reply.map(|reply| (reply, follow(entry_for(&reply, vpn, scene), &reply, frame.bytes(), vpn, scene)));
-    if let Some((reply, Ok(exit))) = exit {
-        (packet.stage, packet.tally.answered) = (Stage::Client(reply), reason);
+    if let Some(reply) = reply
+        && let Some(exit) = exit_for(&reply, frame.bytes(), vpn, scene)
+    {
+        (packet.ip, packet.tally.answered) = (reply, reason);
         return Some(exit);
     }
     packet.stage = reason.unwrap_or(DropReason::NoVpnRoute).into();

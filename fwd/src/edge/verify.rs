@@ -65,40 +65,41 @@ impl Headers {
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], scene: Scene<'_>, headers: &mut Headers) {
     let (mut jobs, mut asked) = (ArrayVec::<_, BURST>::new(), ArrayVec::<_, BURST>::new());
     for (packet, frame) in packets.iter_mut().zip(frames) {
-        if let Stage::Geneve(outer, index) = packet.stage
-            && let (uplink, datagram) = (&scene.overlay.uplinks[index], outer.datagram(frame.bytes()))
-            && let Some((job, claimed, mac_len)) = headers.job(index, uplink, datagram)
+        if let Stage::Geneve(index) = packet.stage
+            && let (uplink, datagram) =
+                (&scene.overlay.uplinks[usize::from(index)], packet.outer.datagram(frame.bytes()))
+            && let Some((job, claimed, mac_len)) = headers.job(index.into(), uplink, datagram)
         {
             jobs.push(job);
-            asked.push((packet, delivered(outer, header_len(datagram[0]) as u16, uplink), claimed, mac_len));
+            asked.push((packet, [index, header_len(datagram[0]) as u16], claimed, mac_len));
         }
     }
     let mut macs = [Mac::default(); BURST];
     kernel::run(&jobs, &mut macs[..jobs.len()]);
-    for ((packet, next, claimed, mac_len), mac) in asked.drain(..).zip(macs) {
+    for ((packet, [index, header_len], claimed, mac_len), mac) in asked.drain(..).zip(macs) {
         if mac.truncated(mac_len) == claimed {
-            packet.stage = next;
+            packet.stage = delivered(&mut packet.outer, header_len, index);
         }
     }
     drop((jobs, asked));
 
     for (packet, frame) in packets.iter_mut().zip(frames) {
-        if let Stage::Geneve(outer, index) = packet.stage {
-            let datagram = outer.datagram(frame.bytes());
-            packet.stage = in_full(packet, outer, index, datagram, scene, headers).unwrap_or_else(Stage::from);
+        if let Stage::Geneve(index) = packet.stage {
+            let datagram = packet.outer.datagram(frame.bytes());
+            packet.stage = in_full(packet, index.into(), datagram, scene, headers).unwrap_or_else(Stage::from);
         }
     }
 }
 
 #[inline(always)]
-fn delivered(outer: Outer, header_len: u16, uplink: &Uplink) -> Stage {
-    Stage::Esp(Outer { start: outer.start + header_len, ..outer }, Delivery::Geneve, Some(uplink.id))
+fn delivered(outer: &mut Outer, header_len: u16, uplink: u16) -> Stage {
+    outer.start += header_len;
+    Stage::Esp(Delivery::Geneve, Some(uplink))
 }
 
 #[inline(never)]
 fn in_full(
-    packet: &Packet,
-    outer: Outer,
+    packet: &mut Packet,
     index: usize,
     datagram: &[u8],
     scene: Scene<'_>,
@@ -110,7 +111,7 @@ fn in_full(
         return Err(DropReason::WrongTenant);
     }
     if header.is_probe_for(site.id) {
-        let (port, to) = (Some(packet.tally.port.into()), (outer.sender().ip(), GENEVE_PORT).into());
+        let (port, to) = (Some(packet.tally.port.into()), (packet.outer.sender().ip(), GENEVE_PORT).into());
         let back =
             Path { far: Far::Gateway(uplink.id), course: Course { port, local_port: GENEVE_PORT, to, through: None } };
         let neighbor = Neighbor { back, ends: [uplink.id, site.id], credentials, allowances: &uplink.allowances };
@@ -129,5 +130,5 @@ fn in_full(
             headers.places[place] = Some(Box::new(Known { keys: keys.clone(), header, prepared: *prepared }));
         }
     }
-    Ok(delivered(outer, shape.len, uplink))
+    Ok(delivered(&mut packet.outer, shape.len, index as u16))
 }

@@ -1,4 +1,4 @@
-//! ESP's algorithms, from AWS-LC: how each makes its IV and nonce, and what it authenticates.
+//! ESP's algorithms, from AWS-LC and intel-ipsec-mb: how each makes its IV and nonce, and what it authenticates.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{self, DecryptingKey, DecryptionContext, EncryptingKey, EncryptionContext, UnboundCipherKey};
@@ -6,6 +6,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::hmac;
 use stitch_shared::ipsec::{Algorithm, Cipher, Integrity};
 
+use super::gcm::Gcm;
 use crate::wire::ESP_HEADER;
 
 const AES_BLOCK: usize = 16;
@@ -24,7 +25,9 @@ pub struct Sizes {
 }
 
 /// An algorithm with its key.
+#[allow(clippy::large_enum_variant, reason = "the usual one is the largest, and can be prefetched where it is")]
 pub enum Keyed {
+    Gcm { key: Gcm, salt: [u8; 4] },
     Aead { key: LessSafeKey, salt: [u8; 4] },
     Cbc(Box<Cbc>),
 }
@@ -41,14 +44,15 @@ impl Keyed {
         const FITS: &str = "the key has its algorithm's length";
         let (key, rest) = material.split_at(algorithm.cipher().key_octets());
         let Some(integrity) = algorithm.integrity() else {
-            let aead = match algorithm.cipher() {
-                Cipher::Aes128Gcm => &aead::AES_128_GCM,
-                Cipher::ChaCha20Poly1305 => &aead::CHACHA20_POLY1305,
-                _ => &aead::AES_256_GCM,
-            };
-            let key = LessSafeKey::new(UnboundKey::new(aead, key).expect(FITS));
             let sizes = Sizes { head: (ESP_HEADER + AEAD_IV) as u8, block: 4, icv: AEAD_ICV as u8 };
-            return (Self::Aead { key, salt: rest.try_into().expect(FITS) }, sizes);
+            let salt = rest.try_into().expect(FITS);
+            let (aead, fast) = match algorithm.cipher() {
+                Cipher::ChaCha20Poly1305 => (&aead::CHACHA20_POLY1305, None),
+                Cipher::Aes128Gcm => (&aead::AES_128_GCM, Gcm::new(key)),
+                _ => (&aead::AES_256_GCM, Gcm::new(key)),
+            };
+            let portable = || Self::Aead { key: LessSafeKey::new(UnboundKey::new(aead, key).expect(FITS)), salt };
+            return (fast.map_or_else(portable, |key| Self::Gcm { key, salt }), sizes);
         };
         let aes = || UnboundCipherKey::new(if key.len() == 16 { &cipher::AES_128 } else { &cipher::AES_256 }, key);
         let hash = match integrity {
@@ -65,17 +69,32 @@ impl Keyed {
         (Self::Cbc(Box::new(cbc)), sizes)
     }
 
+    /// Starts loading the key, without reading which kind it is.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        Gcm::prefetch(std::ptr::from_ref(self).cast());
+    }
+
     /// Encrypts a whole ESP packet in place, and fills in its IV and ICV. `unique` is never used twice under this
     /// key, and `high` is the upper half of an extended sequence number.
     #[inline(always)]
     pub fn seal(&self, packet: &mut [u8], icv: usize, unique: u64, high: Option<u32>) -> Option<()> {
         let (covered, icv) = packet.split_at_mut(packet.len() - icv);
         match self {
+            Self::Gcm { key, salt } => {
+                let (head, text) = covered.split_first_chunk_mut::<{ ESP_HEADER + AEAD_IV }>()?;
+                head[ESP_HEADER..].copy_from_slice(&unique.to_be_bytes());
+                let (aad, len) = associated(head, high);
+                key.seal(&nonce(*salt, head), &aad[..len], text, icv.first_chunk_mut()?);
+                Some(())
+            }
             Self::Aead { key, salt } => {
                 let (head, text) = covered.split_first_chunk_mut::<{ ESP_HEADER + AEAD_IV }>()?;
                 head[ESP_HEADER..].copy_from_slice(&unique.to_be_bytes());
                 let (aad, len) = associated(head, high);
-                let tag = key.seal_in_place_separate_tag(nonce(*salt, head), Aad::from(&aad[..len]), text).ok()?;
+                let tag = key
+                    .seal_in_place_separate_tag(Nonce::from(&nonce(*salt, head)), Aad::from(&aad[..len]), text)
+                    .ok()?;
                 *icv.first_chunk_mut::<AEAD_ICV>()? = *tag.as_ref().first_chunk()?;
                 Some(())
             }
@@ -87,10 +106,15 @@ impl Keyed {
     #[inline(always)]
     pub fn open(&self, packet: &mut [u8], icv: usize, high: Option<u32>) -> Option<()> {
         match self {
+            Self::Gcm { key, salt } => {
+                let (head, rest) = packet.split_first_chunk_mut()?;
+                let ((text, tag), (aad, len)) = (rest.split_last_chunk_mut()?, associated(head, high));
+                key.open(&nonce(*salt, head), &aad[..len], text, tag).then_some(())
+            }
             Self::Aead { key, salt } => {
                 let (head, text) = packet.split_first_chunk_mut()?;
                 let (aad, len) = associated(head, high);
-                key.open_in_place(nonce(*salt, head), Aad::from(&aad[..len]), text).ok().map(drop)
+                key.open_in_place(Nonce::from(&nonce(*salt, head)), Aad::from(&aad[..len]), text).ok().map(drop)
             }
             Self::Cbc(cbc) => {
                 let (covered, icv) = packet.split_at_mut(packet.len() - icv);
@@ -102,11 +126,11 @@ impl Keyed {
 
 /// RFC 4106 §4.
 #[inline(always)]
-fn nonce(salt: [u8; 4], head: &[u8; ESP_HEADER + AEAD_IV]) -> Nonce {
+fn nonce(salt: [u8; 4], head: &[u8; ESP_HEADER + AEAD_IV]) -> [u8; 12] {
     let mut nonce = [0; 12];
     nonce[..4].copy_from_slice(&salt);
     nonce[4..].copy_from_slice(&head[ESP_HEADER..]);
-    Nonce::assume_unique_for_key(nonce)
+    nonce
 }
 
 /// RFC 4106 §5: the SPI and the whole sequence number.

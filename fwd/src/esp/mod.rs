@@ -4,6 +4,7 @@
 //! sees to, no key and IV pair repeats and no window starts afresh.
 
 mod cipher;
+mod gcm;
 pub mod ledger;
 
 use std::ops::Range;
@@ -85,7 +86,7 @@ impl Outbound {
     #[inline(always)]
     pub fn prefetch(&self) {
         crate::prefetch(&self.sent);
-        crate::prefetch(&self.cipher);
+        self.cipher.prefetch();
     }
 
     /// Makes `packet` ESP. It holds a payload of `len` octets, with [`Sizes::head`] before and [`Sizes::tail`] after.
@@ -154,13 +155,14 @@ impl Inbound {
     #[inline(always)]
     pub fn prefetch(&self) {
         crate::prefetch(&self.window);
-        crate::prefetch(&self.cipher);
+        self.cipher.prefetch();
     }
 
     /// Checks and decrypts `packet` in place. Returns where its payload is, and its Next Header.
     #[inline(always)]
     pub fn open(&self, packet: &mut [u8]) -> Result<(Range<usize>, u8), DropReason> {
-        let [head, block, icv] = [self.sizes.head, self.sizes.block, self.sizes.icv].map(usize::from);
+        let (head, block, icv) =
+            (usize::from(self.sizes.head), usize::from(self.sizes.block), usize::from(self.sizes.icv));
         let text = packet.len().checked_sub(head + icv).filter(|text| *text > 0 && text & (block - 1) == 0);
         let end = head + text.ok_or(DropReason::BadEsp)?;
         let low = u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]);

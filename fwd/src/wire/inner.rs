@@ -40,6 +40,7 @@ pub fn next_header(ipv6: bool) -> u8 {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lining {
     inner: Inner,
+    ends: Ends,
     /// Of the IP header, in tunnel mode.
     layout: Option<Layout>,
     headers: ArrayVec<u8, { IPV6_HEADER + UDP_HEADER + VXLAN_HEADER + ETHERNET_HEADER }>,
@@ -64,7 +65,13 @@ impl Lining {
             Inner::Gre => headers.extend(HAS_KEY.to_be_bytes().into_iter().chain([0; 6])),
             Inner::Vxlan => headers.extend([HAS_VNI].into_iter().chain([0; 7]).chain(VXLAN_MACS).chain([0; 2])),
         }
-        Self { inner, layout, headers }
+        Self { inner, ends: Ends::new(ends), layout, headers }
+    }
+
+    /// Whether the other end would take a client's `packet` for this node's own: a probe, or a header that names a VPN.
+    #[inline(always)]
+    pub fn would_mistake(&self, packet: &[u8]) -> bool {
+        self.inner == Inner::None && self.ends.header_of(packet).is_some()
     }
 
     /// How many octets they take.

@@ -51,9 +51,10 @@ impl From<Address> for IpAddr {
 }
 
 /// How much of its datagram a packet holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Piece {
     /// All.
+    #[default]
     Whole,
     /// The start.
     First,
@@ -62,7 +63,7 @@ pub enum Piece {
 }
 
 /// What both IP versions tell about a packet. Offsets count from the frame's start.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ip {
     /// The source address.
     pub source: Address,
@@ -93,6 +94,21 @@ impl Ip {
     #[inline(always)]
     pub fn parse(frame: &[u8], at: usize, ipv6: bool, summed: bool) -> Result<Self, DropReason> {
         if ipv6 { Self::v6(frame, at) } else { Self::v4(frame, at, summed) }
+    }
+
+    /// A short cut for whole IPv4 packets without options. If it says that it has read one, [`Ip::parse`] gives the same.
+    #[inline(always)]
+    pub fn read_usual(&mut self, frame: &[u8], start: usize) -> bool {
+        let Some(ip) = octets::<IPV4_HEADER>(frame, start) else { return false };
+        let (transport, end) = (start + IPV4_HEADER, start + usize::from(u16::from_be_bytes([ip[2], ip[3]])));
+        let source = Address::v4([ip[12], ip[13], ip[14], ip[15]]);
+        let destination = Address::v4([ip[16], ip[17], ip[18], ip[19]]);
+        let (tos, protocol, piece) = (ip[1], ip[9], Piece::Whole);
+        *self = Self { source, destination, tos, protocol, piece, ipv6: false, start, transport, end };
+        ip[0] == 0x45
+            && u16::from_be_bytes([ip[6], ip[7]]) & (Self::MORE_FRAGMENTS | Self::FRAGMENT_OFFSET) == 0
+            && (transport..=frame.len()).contains(&end)
+            && Sum::default().bytes(ip).is_valid()
     }
 
     #[inline(always)]

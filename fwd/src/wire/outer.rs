@@ -77,25 +77,37 @@ impl Outer {
     /// verify. Every field is then at a fixed place. Where it gives an answer, [`Outer::parse`] gives the same.
     #[inline(always)]
     pub fn usual(frame: &[u8], checked: impl Fn() -> Checked, local: &[Address]) -> Option<Self> {
+        Self::usual_as(Delivery::Geneve, frame, checked, local)
+    }
+
+    /// The same short cut for any `delivery`, and [`Outer::accepting`].
+    #[inline(always)]
+    pub fn usual_as(
+        delivery: Delivery,
+        frame: &[u8],
+        checked: impl Fn() -> Checked,
+        local: &[Address],
+    ) -> Option<Self> {
         const IP: usize = ETHERNET_HEADER;
         const UDP: usize = IP + IPV4_HEADER;
-        const GENEVE: usize = UDP + UDP_HEADER;
-        let headers: &[u8; GENEVE] = frame.first_chunk()?;
+        const DATAGRAM: usize = UDP + UDP_HEADER;
+        let headers: &[u8; DATAGRAM] = frame.first_chunk()?;
         let address = |at: usize| Address::v4([headers[at], headers[at + 1], headers[at + 2], headers[at + 3]]);
         let field = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
         let end = IP + usize::from(field(IP + 2));
+        let is_bare = delivery == Delivery::Esp;
         let usual = field(12) == ETHERTYPE_IPV4
             && headers[IP] == 0x45
             && field(IP + 6) & (Ip::MORE_FRAGMENTS | Ip::FRAGMENT_OFFSET) == 0
-            && headers[IP + 9] == PROTOCOL_UDP
-            && field(UDP + 2) == GENEVE_PORT
-            && end == UDP + usize::from(field(UDP + 4))
-            && (GENEVE..=frame.len().min(u16::MAX.into())).contains(&end)
-            && (field(UDP + 6) == 0 || checked().udp)
+            && headers[IP + 9] == if is_bare { PROTOCOL_ESP } else { PROTOCOL_UDP }
+            && (is_bare || field(UDP + 2) == delivery.port() && end == UDP + usize::from(field(UDP + 4)))
+            && (DATAGRAM..=frame.len().min(u16::MAX.into())).contains(&end)
+            && (is_bare || field(UDP + 6) == 0 || checked().udp)
             && Sum::default().bytes(&headers[IP..UDP]).is_valid()
             && local.contains(&address(IP + 16));
-        let (source, source_port, tos) = (address(IP + 12), field(UDP), headers[IP + 1]);
-        usual.then_some(Self { source, source_port, tos, ip: IP as u8, start: GENEVE as u16, end: end as u16 })
+        let (source_port, start) = if is_bare { (0, UDP as u16) } else { (field(UDP), DATAGRAM as u16) };
+        let (source, tos) = (address(IP + 12), headers[IP + 1]);
+        usual.then_some(Self { source, source_port, tos, ip: IP as u8, start, end: end as u16 })
     }
 
     /// Reads on from `link`, as a gateway does. [`DropReason::NotTunnel`] means that the frame is for the host.

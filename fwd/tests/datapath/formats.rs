@@ -10,9 +10,11 @@ use proptest::prelude::*;
 use stitch_fwd::drop::DropReason;
 use stitch_fwd::wire::checksum::Sum;
 use stitch_fwd::wire::geneve::{Header, Kind, Repr, Rule, Shape, Transit};
+use stitch_fwd::wire::ip::Ip;
 use stitch_fwd::wire::outer::{Checked, Link, Outer};
 use stitch_shared::auth::MacLength;
 use stitch_shared::id::Vni;
+use stitch_shared::state::Delivery;
 
 use crate::mutation::{damage, mend_ipv4_checksum};
 use crate::network::*;
@@ -92,7 +94,7 @@ fn reference<'a>(frame: &'a [u8], local: &[IpAddr]) -> Option<Reading<'a>> {
 
 #[test]
 fn the_outer_parser_agrees_with_etherparse() {
-    let (mut rng, mut accepted, mut usual) = (fastrand::Rng::with_seed(791), 0, 0);
+    let (mut rng, mut accepted, mut usual, mut esp) = (fastrand::Rng::with_seed(791), 0, 0, 0);
     let local = ["192.0.2.10", "2001:db8:a::10"].map(ip);
     for _ in 0..20_000 {
         let packet = [WEST, Site { auth: Auth::NONE, ..BERN }][rng.usize(..2)].to(LIMA.id).but(|packet| {
@@ -122,9 +124,32 @@ fn the_outer_parser_agrees_with_etherparse() {
             assert_eq!(Ok(quick), outer, "{frame:02x?}");
             usual += 1;
         }
+        let mut quick = Ip::default();
+        if quick.read_usual(&frame, 14) {
+            assert_eq!(Ok(quick), Ip::parse(&frame, 14, false, false), "{frame:02x?}");
+        }
+        for (delivery, protocol) in [(Delivery::Esp, 50), (Delivery::EspUdp, 17)] {
+            let (frame, local) = (as_esp(&frame, protocol), local.map(Into::into));
+            if let Some(quick) = Outer::usual_as(delivery, &frame, Checked::default, &local) {
+                let full =
+                    Outer::accepting(&frame, Link::parse(&frame).unwrap(), Checked::default(), &local, &[delivery]);
+                assert_eq!(Ok((quick, delivery)), full, "{frame:02x?}");
+                esp += 1;
+            }
+        }
     }
-    assert!(usual > 200, "{usual}");
+    assert!(usual > 200 && esp > 400, "{usual} and {esp}");
     assert!((5_000..15_000).contains(&accepted), "{accepted}");
+}
+
+/// An untagged IPv4 frame, with this protocol and for UDP's port 4500.
+fn as_esp(frame: &[u8], protocol: u8) -> Vec<u8> {
+    let mut frame = frame.to_vec();
+    if frame.len() >= 38 {
+        [frame[23], frame[36], frame[37]] = [protocol, 0x11, 0x94];
+    }
+    mend_ipv4_checksum(&mut frame);
+    frame
 }
 
 #[test]

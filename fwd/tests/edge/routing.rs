@@ -2,6 +2,7 @@
 
 use stitch_fwd::datapath::Fate;
 use stitch_fwd::drop::DropReason::{self, *};
+use stitch_shared::state::{Change, Route, RouteKey, Via};
 
 use crate::lab::Lab;
 use crate::world::*;
@@ -40,6 +41,20 @@ fn no_error_answers_an_error_or_a_broadcast() {
     let mut to_all = Client::v4(1, 9).numbered(RED, 1);
     to_all[..6].fill(0xff);
     lab.drops(0, RED, to_all, NotRoutable);
+    lab.drops(0, RED, Client { destination: ip("10.1.1.255"), ..Client::v4(1, 9) }.numbered(RED, 1), NotRoutable);
+}
+
+/// With nothing inside ESP, the other edge would take its GRE key for the VPN, or its UDP for a probe.
+#[test]
+fn a_client_cannot_speak_as_the_edge() {
+    let mut lab = Lab::pair("[ipsec]\nencapsulation = 'none'");
+    let [here, there] = [0, 1].map(|node| lab.configs[node].site.as_ref().unwrap().vpns[0].id);
+    let key = RouteKey { vpn: here, prefix: "10.0.0.0/24".parse().unwrap() };
+    let hops = vec![Via::Edge { peer: ip("10.0.0.2"), ports: Vec::new(), vpn: there }];
+    lab.node(0).learn([Change::Route(Route { key, hops })]);
+    let gre = |from| Client::new(ip(from), ip("10.0.0.2")).raw(RED, 47, &[0x20, 0, 8, 0, 0, 0, 0, 21]);
+    assert!(matches!(lab.judge(0, RED, gre("10.0.0.3")).0, Fate::Forward { .. }));
+    lab.drops(0, RED, gre("10.0.0.1"), NotRoutable);
 }
 
 #[test]

@@ -57,7 +57,18 @@ fn rank(map: u128, place: u32) -> usize {
 impl<V: Clone> Fib<V> {
     /// The value of the longest prefix that covers `address`.
     #[inline(always)]
-    pub fn find(&self, mut address: u128) -> Option<&V> {
+    #[allow(unsafe_code)]
+    pub fn find(&self, address: u128) -> Option<&V> {
+        #[target_feature(enable = "popcnt")]
+        fn with_popcnt<V: Clone>(fib: &Fib<V>, address: u128) -> Option<&V> {
+            fib.walk(address)
+        }
+        // SAFETY: the CPU has the instruction.
+        if is_x86_feature_detected!("popcnt") { unsafe { with_popcnt(self, address) } } else { self.walk(address) }
+    }
+
+    #[inline(always)]
+    fn walk(&self, mut address: u128) -> Option<&V> {
         let (mut node, mut best) = (&self.root, None);
         loop {
             let chunk = (address >> (128 - STRIDE)) as usize;

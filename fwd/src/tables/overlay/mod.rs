@@ -111,6 +111,8 @@ pub struct Entry {
 pub enum Target {
     /// To this edge itself.
     Local,
+    /// To all of a LAN, which is neither forwarded nor answered (RFC 1812 §4.3.2.7).
+    Broadcast,
     /// Nowhere.
     Discard,
     /// Out of the LAN port with this index, to a router or else to the destination itself.

@@ -44,7 +44,8 @@ impl SiteWriter {
         }
         for (_, vpn, net) in subnets() {
             // RFC 2644: no directed broadcast.
-            let broadcast = (net.addr().is_ipv4() && net.prefix_len() < 31).then(|| (net.broadcast(), Target::Discard));
+            let broadcast =
+                (net.addr().is_ipv4() && net.prefix_len() < 31).then(|| (net.broadcast(), Target::Broadcast));
             for (address, target) in broadcast.into_iter().chain([(net.addr(), Target::Local)]) {
                 new.insert(RouteKey { vpn, prefix: address.into() }, Configured::To(target));
             }

@@ -134,7 +134,7 @@ impl SiteWriter {
                 Configured::To(Target::Lan(index, None)) => format!("port {}", port(index)),
                 Configured::To(Target::Lan(index, Some(via))) => format!("{via} on port {}", port(index)),
                 Configured::To(Target::Local) => "this edge".into(),
-                Configured::To(Target::Discard | Target::Reach(..)) => "discard".into(),
+                Configured::To(Target::Broadcast | Target::Discard | Target::Reach(..)) => "discard".into(),
             };
             (key, vec![to], "config")
         });

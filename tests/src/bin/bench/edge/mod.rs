@@ -22,6 +22,9 @@ use crate::workload::looping;
 use crate::{Process, WORKER_CPU};
 
 const SIZES: [usize; 2] = [64, 1400];
+/// Packets in a capture: as in the gateway's parts, and so few that large ones stay in the core's own cache.
+const PACKETS: u32 = 3072;
+const FEW_PACKETS: u32 = 128;
 
 /// `stitch-fwd run`.
 struct Encrypter(Daemon, SocketAddr);
@@ -82,7 +85,7 @@ fn enter(race: &mut Race, site: &Site, directory: &Path) {
 fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
     let (directory, mut race) = (TempDir::new().unwrap(), Race::default());
     let [capture, source, cipher] = ["small.pcap", "cipher.c", "cipher"].map(|name| directory.path().join(name));
-    let base = Site { sas, routes, by_gateway: false, size: SIZES[0] };
+    let base = Site { sas, routes, by_gateway: false, size: SIZES[0], least: PACKETS };
     pcap::write(&capture, base.frames(false));
     [Memory::Paged, Memory::Packed].into_iter().for_each(|it| race.enter(Testpmd::start(base.packets(), &capture, it)));
 
@@ -97,8 +100,9 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
             &WORKER_CPU.to_string(),
         ])));
     }
+    let sites = paths.iter().flat_map(|&by_gateway| SIZES.map(|size| Site { by_gateway, size, ..base }));
     let sites: Vec<_> =
-        paths.iter().flat_map(|&by_gateway| SIZES.map(|size| Site { by_gateway, size, ..base })).collect();
+        sites.chain((sas == 1).then_some(Site { size: SIZES[1], least: FEW_PACKETS, ..base })).collect();
     sites
         .iter()
         .enumerate()
@@ -114,8 +118,17 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
         ciphers[0].mpps(),
         ciphers[1].mpps()
     );
-    let mut table =
-        Table::new(["Path", "Octets", "Direction", "Mpps", "Gbit/s", "Of testpmd", "Of it tuned", "Of the cipher"]);
+    let mut table = Table::new([
+        "Path",
+        "Packets",
+        "Octets",
+        "Direction",
+        "Mpps",
+        "Gbit/s",
+        "Of testpmd",
+        "Of it tuned",
+        "Of the cipher",
+    ]);
     for (site, both) in sites.iter().zip(edges) {
         for ((direction, rates), cipher) in ["encrypt", "decrypt"].into_iter().zip(both).zip(ciphers) {
             let is_small = site.size == SIZES[0];
@@ -124,7 +137,12 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
                 ratios.map(|(other, applies)| if applies { format!("{:.3}", rates.of(other)) } else { "-".into() });
             let path = if site.by_gateway { "GENEVE with a MAC" } else { "bare ESP" };
             let figures = [rates.mpps(), rates.mpps() * site.size as f64 * 0.008].map(|figure| format!("{figure:.2}"));
-            table.row([path.into(), site.size.to_string(), direction.into()].into_iter().chain(figures).chain(ratios));
+            table.row(
+                [path.into(), site.packets().to_string(), site.size.to_string(), direction.into()]
+                    .into_iter()
+                    .chain(figures)
+                    .chain(ratios),
+            );
         }
     }
     print!("{table}");

@@ -24,6 +24,8 @@ pub struct Site {
     pub by_gateway: bool,
     /// Of each client's IP packet.
     pub size: usize,
+    /// The fewest packets in its captures.
+    pub least: u32,
 }
 
 fn address(first: u32, index: u32) -> Ipv4Addr {
@@ -38,7 +40,7 @@ fn remote_host(route: u32) -> Ipv4Addr {
 impl Site {
     /// A whole number of bursts, so that the worker can tell when the capture begins again.
     pub fn packets(&self) -> u32 {
-        self.routes.max(4 * self.sas).max(3072).next_multiple_of(32)
+        self.routes.max(4 * self.sas).max(self.least).next_multiple_of(32)
     }
 
     /// Packets from the LAN to each route in turn. The other end's have their addresses the other way round.
