@@ -58,7 +58,7 @@ fn may_be_cut(packet: &Packet, plan: &Plan, frame: &[u8]) -> bool {
 
 #[cold]
 fn too_big(packet: &Packet, plan: &Plan, tables: &Tables, now: Nanos) -> Fate {
-    if plan.allowances.errors.admit(now, 1) && tables.errors.admit(now, 1) {
+    if plan.allowances.errors().admit(now, 1) && tables.errors.admit(now, 1) {
         Fate::TooBig { fits: packet.outer.ip_len() - (packet.payload_len - plan.outfit.most_payload) }
     } else {
         Fate::Drop(DropReason::TooBig)

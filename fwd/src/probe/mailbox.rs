@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::Thread;
 
 use crossbeam_queue::ArrayQueue;
+use once_cell::race::OnceBox;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{EdgeKey, MAX_LOCATORS};
 
@@ -57,16 +58,15 @@ pub enum Letter {
 }
 
 /// What one neighbour may cause besides forwarding.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Allowances {
-    /// The ICMP errors that it is sent.
-    pub errors: Limiter,
     /// Made by the first authentic packet that needs it, since many edges send none.
-    posting: OnceLock<Box<Posting>>,
+    posting: OnceBox<Posting>,
 }
 
 #[derive(Debug)]
 struct Posting {
+    errors: Limiter,
     limiter: Limiter,
     moves: Limiter,
     /// As an edge, and as a gateway.
@@ -75,22 +75,22 @@ struct Posting {
     latest: [[AtomicU64; 2]; MAX_LOCATORS],
 }
 
-impl Default for Allowances {
-    fn default() -> Self {
-        Self { errors: Limiter::packets(ERRORS_PER_NEIGHBOR), posting: OnceLock::new() }
-    }
-}
-
 impl Allowances {
     fn posting(&self) -> &Posting {
         self.posting.get_or_init(|| {
             Box::new(Posting {
+                errors: Limiter::packets(ERRORS_PER_NEIGHBOR),
                 limiter: Limiter::packets(PROBES_PER_NODE),
                 moves: Limiter::packets(MOVES_PER_EDGE),
                 searches: SEARCH_STEPS.map(Limiter::packets),
                 latest: Default::default(),
             })
         })
+    }
+
+    /// The limit on the ICMP errors that it is sent.
+    pub fn errors(&self) -> &Limiter {
+        &self.posting().errors
     }
 
     /// The limit on its [`Letter::Moved`].

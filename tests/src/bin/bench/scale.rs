@@ -58,11 +58,6 @@ pub fn run(_: usize) {
         reaches(&node, "stitch_vpn_routes", &[], PEERS * ROUTES_EACH);
         reaches(&node, "stitch_tunnels", &[("state", "down")], PEERS);
     });
-    measure(&node, ["edge", "rekeys"], &mut || {
-        let before = node.scrape().sum("stitch_rekeys_total") as u32;
-        stdout(node.forwarder.command(&["rekey"]));
-        reaches(&node, "stitch_rekeys_total", &[], before + 1);
-    });
     print!("\n{table}");
 }
 
