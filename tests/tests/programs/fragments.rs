@@ -4,7 +4,7 @@ use etherparse::defrag::IpDefragPool;
 use etherparse::{IpFragOffset, Ipv4Header, SlicedPacket};
 use serde_json::json;
 use stitch_tests::delivered::Delivered;
-use stitch_tests::packet::Packet;
+use stitch_tests::packet::{Auth, Packet};
 use stitch_tests::pcap;
 
 use crate::node::{CONFIG, Edit, NEIGHBORS, Node, packet_to};
@@ -35,8 +35,7 @@ fn replay(frames: Vec<Vec<u8>>) -> (serde_json::Value, Vec<Vec<u8>>) {
 fn fragments_are_put_together_and_then_checked_like_any_packet() {
     let packet = packet_to("10.0.0.2").with_ip_len(1400);
     let in_order = |packet: &Packet| pieces(packet, 512).into_iter().rev();
-    let mut forged: Vec<_> = in_order(&packet.numbered(2)).collect();
-    *forged[1].last_mut().unwrap() ^= 1;
+    let forged = in_order(&Packet { auth: Auth::Packet(vec![0x66; 16], 8), ..packet.numbered(2) });
     let (report, sent) = replay(in_order(&packet).chain(forged).chain(in_order(&packet)).collect());
     assert_eq!(Vec::from_iter(sent.iter().map(|frame| Delivered::parse(frame).unwrap().esp)), [packet.esp()]);
     assert_eq!(report["dropped"], json!({ "auth_failed": 1, "replayed": 1 }));

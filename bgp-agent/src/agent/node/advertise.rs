@@ -43,12 +43,15 @@ impl Node {
             BTreeSet::from_iter(local.ports.iter().flat_map(own))
         };
         let (before, after) = (self.originator.local().map(addresses).unwrap_or_default(), addresses(&local));
+        let was_up =
+            |port: &LocalPort| self.originator.local().is_some_and(|old| old.ports.iter().any(|it| it.id == port.id));
+        let has_new_port = !local.ports.iter().all(was_up);
         if let Err(error) = self.originator.set_local(&self.setup.config, local, self.view.overlay()) {
             self.counters.invalid_locals += 1;
             return self.ring_log.warn(format_args!("ignoring what the forwarder says of this node: {error}"));
         }
         self.local_by = None;
-        self.redial |= !after.is_subset(&before);
+        self.redial |= has_new_port || !after.is_subset(&before);
         // Ports of different VPNs may have the same address.
         let is_kept = |address| after.range((address, 0)..=(address, u32::MAX)).next().is_some();
         self.lost.extend(before.iter().map(|&(address, _)| address).filter(|&address| !is_kept(address)));
