@@ -1,14 +1,13 @@
 //! What the two command lines share: finding a running program, logging, printing and exiting.
 
-use std::env;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde::Serialize;
-use tracing::level_filters::LevelFilter;
 
-use crate::config;
+use crate::text::printable_json;
+use crate::{config, log};
 
 // Which running program a command talks to. A doc comment here would replace the command's own help.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -35,21 +34,7 @@ impl Target {
 
 /// Logs to standard error, at the level that `STITCH_LOG` names or else at `info`.
 pub fn init_logging() {
-    let setting = env::var("STITCH_LOG").ok().filter(|text| !text.trim().is_empty());
-    let level = setting.as_ref().map_or(Ok(LevelFilter::INFO), |text| text.trim().parse());
-    let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    // A second call changes nothing.
-    let _ = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_max_level(*level.as_ref().unwrap_or(&LevelFilter::INFO))
-        .with_ansi(colour)
-        .with_target(false)
-        // Its complaint about a closed standard error would go to standard error, and panic.
-        .log_internal_errors(false)
-        .try_init();
-    if let (Err(_), Some(text)) = (level, setting) {
-        tracing::warn!("STITCH_LOG: {text:?} is not a level (use off, error, warn, info, debug or trace)");
-    }
+    log::init();
 }
 
 /// Ends `main`: prints any error with its causes. A reader that closed the pipe has seen enough, which is no error.
@@ -57,7 +42,9 @@ pub fn exit(result: Result<(), anyhow::Error>) -> ExitCode {
     match result.err().as_ref().and_then(describe) {
         None => ExitCode::SUCCESS,
         Some(text) => {
-            let _ = writeln!(io::stderr(), "error: {text}");
+            let json =
+                log::is_json().then(|| log::json_line(tracing::Level::ERROR, [("message".into(), (*text).into())]));
+            let _ = writeln!(io::stderr(), "{}", json.unwrap_or_else(|| format!("error: {text}")));
             ExitCode::FAILURE
         }
     }
@@ -82,10 +69,12 @@ fn describe(error: &anyhow::Error) -> Option<String> {
 
 /// Writes indented JSON and a newline to standard output.
 pub fn print_json(value: &impl Serialize) -> io::Result<()> {
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    serde_json::to_writer_pretty(&mut out, value)?;
-    writeln!(out)?;
-    out.flush()
+    writeln!(io::stdout(), "{}", printable_json(&serde_json::to_string_pretty(value)?))
+}
+
+/// Writes a view to standard output as CSV, with the names that its fields have in JSON as the first line.
+pub fn print_csv(view: &serde_json::Value) -> io::Result<()> {
+    io::stdout().write_all(crate::rows::csv(view).as_bytes())
 }
 
 /// Writes a view to standard output as a table.

@@ -1,8 +1,9 @@
-//! Turns the JSON of a view into a table, so that a view is described once.
+//! Turns the JSON of a view into a table or CSV, so that a view is described once.
 
 use serde_json::Value;
 
 use crate::table::Table;
+use crate::text::csv_cell;
 
 /// An array of objects as a row for each, or one object as a row for each field. `None` for an empty array.
 pub fn table(view: &Value) -> Option<Table> {
@@ -14,6 +15,19 @@ pub fn table(view: &Value) -> Option<Table> {
     let mut table = Table::new(rows.first()?.as_object()?.keys().map(|key| heading(key)));
     rows.iter().filter_map(Value::as_object).for_each(|row| _ = table.row(row.values().map(cell)));
     Some(table)
+}
+
+/// A line for each object of an array, or for one object. An empty array has no fields to name, and gives nothing.
+pub fn csv(view: &Value) -> String {
+    let rows = view.as_array().map_or(std::slice::from_ref(view), Vec::as_slice).iter().filter_map(Value::as_object);
+    let field = |value: &Value| match value {
+        Value::Null => String::new(),
+        Value::Bool(_) | Value::Number(_) => value.to_string(),
+        Value::String(text) => csv_cell(text),
+        Value::Array(_) | Value::Object(_) => csv_cell(&value.to_string()),
+    };
+    let names = rows.clone().take(1).map(|row| Vec::from_iter(row.keys().map(|key| csv_cell(key))));
+    names.chain(rows.map(|row| row.values().map(field).collect())).map(|cells| cells.join(",") + "\n").collect()
 }
 
 /// `cache_hits` as `Cache hits`, and `vni` as `VNI`.

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
+use crate::text::printable;
+
 /// Aligned columns under a row of headings. A column of numbers is set to the right.
 #[derive(Clone, Debug)]
 pub struct Table {
@@ -65,16 +67,7 @@ fn is_number(cell: &str) -> bool {
 }
 
 fn escape_all(cells: impl IntoIterator<Item: ToString>) -> Vec<String> {
-    cells.into_iter().map(|cell| escape(cell.to_string())).collect()
-}
-
-fn escape(cell: String) -> String {
-    // Beside the control characters: line separators, and the marks that reorder text.
-    let unsafe_to_print = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !cell.contains(unsafe_to_print) {
-        return cell;
-    }
-    cell.chars().map(|c| if unsafe_to_print(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+    cells.into_iter().map(|cell| printable(&cell.to_string()).into_owned()).collect()
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ mod error;
 mod file;
 mod grant;
 mod model;
+mod monitoring;
 mod section;
 mod sections;
 mod site;
@@ -22,6 +23,7 @@ pub use error::Error;
 use error::Problem;
 pub use grant::{Grant, PeerRole, Targets};
 pub use model::*;
+pub use monitoring::*;
 pub use site::*;
 
 /// The largest config file, in octets.

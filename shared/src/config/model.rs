@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Grant, Ipsec, Probes, Site, Wan};
+use super::{Grant, Ipsec, Monitoring, Probes, Site, Wan};
 use crate::auth::{Auth, Secret};
 use crate::id::{MacAddr, NodeId, RouteTarget, Vni, VpnId};
 use crate::state::{EdgeKey, Locator};
@@ -41,6 +41,8 @@ pub struct Config {
     pub ipsec: Ipsec,
     /// `[probes]`.
     pub probes: Probes,
+    /// `[log]`, `[events]` and `[usage]`.
+    pub monitoring: Monitoring,
     /// All that only an edge has.
     pub site: Option<Site>,
 }

@@ -7,6 +7,7 @@ mod bgp;
 mod edge;
 mod grant;
 mod ipsec;
+mod monitoring;
 mod node;
 mod policy;
 mod port;
@@ -44,6 +45,9 @@ const ROOT: Schema = Schema {
         "vpn",
         "sa",
         "policy",
+        "log",
+        "events",
+        "usage",
     ],
     named_by: None,
 };
@@ -76,6 +80,9 @@ pub const SCHEMAS: &[&Schema] = &[
     &wan::LOCATION,
     &site::GATEWAY,
     &site::EDGE,
+    &monitoring::LOG,
+    &monitoring::EVENTS,
+    &monitoring::USAGE,
 ];
 
 /// Reads a whole file, whose paths are relative to `directory`.
@@ -85,9 +92,11 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     let node = node::node(&node_section, directory)?;
     let role = node.role;
     if role == Role::Reflector
-        && let Some(key) = ROOT.keys.iter().find(|key| !["node", "bgp"].contains(key) && root.has(key))
+        && let Some(key) = ROOT.keys.iter().find(|key| !["node", "bgp", "log", "events"].contains(key) && root.has(key))
     {
-        return Err(root.problem(key, "is not for a reflector, which has only [node] and [bgp] (remove it)"));
+        return Err(
+            root.problem(key, "is not for a reflector, which has only [node], [bgp], [log] and [events] (remove it)")
+        );
     }
     root.only_for_edges(role, &["vpn", "sa", "policy"])?;
     if role == Role::Edge
@@ -103,6 +112,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         tenants: tenant::tenants(&root, directory)?,
         ipsec: ipsec::ipsec(&root, role, vpns.len())?,
         probes: probes::probes(&root, role)?,
+        monitoring: monitoring::monitoring(&root, &node_section, directory)?,
         routes: Vec::new(),
         neighbors: Vec::new(),
         gateways: Vec::new(),
