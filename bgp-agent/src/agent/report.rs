@@ -150,6 +150,8 @@ pub enum Edges {
 pub struct PeerEdge {
     #[serde(flatten)]
     pub edge: state::Peer,
+    #[serde(default)]
+    pub trusted_ports: Vec<state::TrustedPort>,
     pub forwarder_refused: Option<String>,
 }
 

@@ -74,13 +74,17 @@ fn peer_edges(edges: Vec<PeerEdge>) -> Table {
         (nat, public) => format!("{} behind {} NAT at {}", socket.local, name(nat), list(public)),
     };
     let mut table = Table::new(["Edge", "Gateways", "Keys", "Ports"]);
-    for PeerEdge { edge, forwarder_refused } in edges {
+    for PeerEdge { edge, trusted_ports, forwarder_refused } in edges {
         let ports = edge.ports.iter().map(|port| {
             let (sockets, inner) = (list(port.sockets.iter().map(socket)), name(port.inner));
             let own = if port.security.is_empty() { String::new() } else { format!("; {}", keys(&port.security)) };
             format!("{}: domain {}, encapsulation {inner}, {sockets}{own}", port.id, port.domain)
         });
-        let lines = ports.chain(notes(Vec::new(), forwarder_refused)).collect();
+        let trusted = trusted_ports.iter().map(|port| {
+            let (addresses, vpns) = (list(&port.addresses), list(&port.encrypted_vpns));
+            format!("{}: domain {}, trusted, {}, {addresses}; encrypted VPNs {vpns}", port.id, port.domain, port.form)
+        });
+        let lines = ports.chain(trusted).chain(notes(Vec::new(), forwarder_refused)).collect();
         rows(&mut table, [edge.id.to_string(), list(&edge.gateways), keys(&edge.security)], lines);
     }
     table

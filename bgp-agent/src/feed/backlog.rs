@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use stitch_shared::ipsec::Offer;
 use stitch_shared::ring::MAX_MESSAGE;
-use stitch_shared::state::{Batch, Change, Key, PeerPort, Security, Via};
+use stitch_shared::state::{Batch, Change, Key, Peer, PeerPort, Security, TrustedPort, Via};
 
 use crate::resolve::Delta;
 
@@ -97,13 +97,14 @@ fn size_bound(change: &Change) -> usize {
     };
     let security = |security: &Security| 4 + offer(security.offer.as_ref()) + 6 * security.sas.len();
     let port = |port: &PeerPort| 8 + 2 * ITEM * port.sockets.len() + security(&port.security);
+    let peer = |it: &Peer| ITEM * it.gateways.len() + security(&it.security) + it.ports.iter().map(port).sum::<usize>();
+    let trusted = |port: &TrustedPort| 12 + ITEM * port.addresses.len() + 3 * port.encrypted_vpns.len();
     let hop = |hop: &Via| ITEM + if let Via::Edge { ports, .. } = hop { 2 + 5 * ports.len() } else { 0 };
     32 + match change {
         Change::Edge(edge) => ITEM * (edge.locators.len() + edge.gateways.len()) + offer(edge.offer.as_deref()),
         Change::Gateway(it) => ITEM * (it.addresses.len() + it.links.len()) + offer(it.offer.as_deref()),
-        Change::Peer(it) => {
-            ITEM * it.gateways.len() + security(&it.security) + it.ports.iter().map(port).sum::<usize>()
-        }
+        Change::Peer(it) => peer(it),
+        Change::HybridPeer(it, ports) => peer(it) + ports.iter().map(trusted).sum::<usize>(),
         Change::Route(route) => route.hops.iter().map(hop).sum(),
         Change::Remove(_) | Change::CaughtUp | Change::Sweep => 0,
     }

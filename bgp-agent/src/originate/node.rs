@@ -98,10 +98,8 @@ fn edge(config: &Config, site: &Site, target: RouteTarget, local: &Local) -> Res
     // Between the reloads of the two programs, the forwarder's offer may be one that only the full form can say.
     let simplified = simplified_offer(&local.offer, ipsec.mode).filter(|_| ipsec.simplified);
     let mut sub_tlvs = simplified.map_or_else(|| full_offer(&local.offer), |sa| vec![sa]);
-    for sas in site.sas.chunks(SA_IDS_PER_SUB_TLV) {
-        sub_tlvs.extend(Encapsulation::of(ipsec.inner).map(SubTlv::Encapsulation));
-        sub_tlvs.push(SubTlv::SaIds { ids: sas.iter().map(|sa| sa.id).collect() });
-    }
+    let of_node = site.sas.iter().map(|sa| sa.id).filter(|id| config.ports.iter().all(|it| !it.wan.sas.contains(id)));
+    sub_tlvs.extend(sa_ids(&of_node.collect::<Vec<_>>(), ipsec.inner));
     // A gateway that cannot be reached is still named, or it would forget this edge's keys and never answer again.
     let is_dead = |id| !local.links.is_empty() && !local.links.contains(&id);
     let priority = |it: &config::SiteGateway| if is_dead(it.id) { 0 } else { it.priority };
@@ -114,15 +112,21 @@ fn edge(config: &Config, site: &Site, target: RouteTarget, local: &Local) -> Res
     [node].into_iter().chain(ports).map(describe).collect()
 }
 
+fn sa_ids(ids: &[u32], inner: Inner) -> impl Iterator<Item = SubTlv> {
+    ids.chunks(SA_IDS_PER_SUB_TLV).flat_map(move |ids| {
+        Encapsulation::of(inner).map(SubTlv::Encapsulation).into_iter().chain([SubTlv::SaIds { ids: ids.into() }])
+    })
+}
+
 fn wan_port(config: &Config, site: &Site, node: NodeId, port: &LocalPort) -> Option<(SdWanNlri, Vec<SubTlv>)> {
     let wan = &config.ports.iter().find(|it| it.name == port.name && it.vpn.is_none())?.wan;
     let underlay = wan.underlay.map(|config::Underlay { connection, medium, gigabits }| {
         SubTlv::Underlay(Underlay { connection: ConnectionType(connection), port: PortType(medium), gigabits })
     });
-    let extended = |socket: &Socket| {
+    let extended = |socket: &Socket, encapsulation| {
         SubTlv::ExtendedPort(ExtendedPort {
             nat: NatType(socket.nat as u8),
-            encapsulation: InnerEncapsulation(config.ipsec.inner as u8),
+            encapsulation,
             transport_network: wan.transport_network,
             routing_domain: wan.domain,
             local: socket.local,
@@ -130,8 +134,18 @@ fn wan_port(config: &Config, site: &Site, node: NodeId, port: &LocalPort) -> Opt
             nested: underlay.iter().cloned().collect(),
         })
     };
-    let mut sub_tlvs: Vec<_> = port.sockets.iter().map(extended).collect();
+    let inner = InnerEncapsulation(config.ipsec.inner as u8);
+    let mut sub_tlvs: Vec<_> = port.sockets.iter().map(|socket| extended(socket, inner)).collect();
+    if let Some(form) = wan.trusted {
+        // The forwarder sends from the first address of each IP version.
+        let addresses = || port.addresses.iter().map(|net| net.addr()).filter(|&address| is_wan_address(address));
+        let sources = [true, false].into_iter().filter_map(|ipv4| addresses().find(|it| it.is_ipv4() == ipv4));
+        sub_tlvs.extend(sources.map(|address| extended(&Socket::open((address, 0).into()), form.into())));
+    }
     sub_tlvs.first()?;
+    let ids: Vec<_> = site.vpns.iter().filter(|vpn| vpn.always_encrypt).map(|vpn| vpn.id.get()).collect();
+    sub_tlvs.extend((wan.trusted.is_some() && !ids.is_empty()).then_some(SubTlv::EncryptedVpns { ids }));
+    sub_tlvs.extend(sa_ids(&wan.sas, config.ipsec.inner));
     sub_tlvs.extend(wan.location.map(geo_location));
     let topology = if wan.location.is_some() { Topology::Located } else { Topology::Simple };
     Some((SdWanNlri { node, port: port.id, color: wan.color.unwrap_or(site.color), topology }, sub_tlvs))

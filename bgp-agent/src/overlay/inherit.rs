@@ -6,12 +6,17 @@
 use std::collections::{HashMap, HashSet};
 
 use stitch_shared::id::{NodeId, VpnId};
-use stitch_shared::state::{Change, Gateway, Key, MAX_ALTERNATIVES, MAX_LOCATORS, Peer, RouteKey, Security, Via};
+use stitch_shared::state::{Change, Gateway, Key, MAX_ALTERNATIVES, MAX_LOCATORS, Peer, RouteKey, Security};
+use stitch_shared::state::{TrustedPort, Via};
+
+use super::peer::Reach;
 
 #[derive(Default)]
 pub struct Inheritance {
     /// Each with the ports that have not been heard, and whether its node route has.
     peers: HashMap<NodeId, (Peer, bool)>,
+    /// The trusted ports that have not been heard.
+    trusted: HashMap<NodeId, Vec<TrustedPort>>,
     /// Each hop says whether it has been heard.
     routes: HashMap<RouteKey, Vec<(Via, bool)>>,
     pub gateways: HashMap<NodeId, Gateway>,
@@ -23,6 +28,10 @@ impl Inheritance {
         for entry in entries.into_iter().filter(|entry| entry.validate().is_ok()) {
             match entry {
                 Change::Peer(peer) => _ = this.peers.insert(peer.id, (*peer, false)),
+                Change::HybridPeer(peer, trusted) => {
+                    this.trusted.insert(peer.id, trusted);
+                    this.peers.insert(peer.id, (*peer, false));
+                }
                 Change::Route(it) => {
                     _ = this.routes.insert(it.key, it.hops.into_iter().map(|via| (via, false)).collect())
                 }
@@ -55,6 +64,16 @@ impl Inheritance {
         peer.ports.extend(known.ports.iter().take(MAX_LOCATORS - peer.ports.len()).cloned());
         peer.ports.sort_by_key(|port| port.id);
         Some(peer)
+    }
+
+    pub fn complete_trusted(&mut self, id: NodeId, heard: Option<&Reach>) -> Vec<TrustedPort> {
+        let mut ports = heard.map(|reach| reach.trusted.clone()).unwrap_or_default();
+        if let Some(known) = self.trusted.get_mut(&id) {
+            known.retain(|known| heard.iter().flat_map(|reach| &reach.ports).all(|&(id, _)| id != known.id));
+            ports.extend(known.iter().take(MAX_LOCATORS - ports.len()).cloned());
+            ports.sort_by_key(|port| port.id);
+        }
+        ports
     }
 
     /// The known hops stand, in their order, for as long as no other is heard.

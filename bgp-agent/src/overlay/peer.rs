@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::net::IpAddr;
 
-use stitch_shared::id::NodeId;
-use stitch_shared::state::{Inner, Peer, PeerPort, Security, Socket, is_wan_address};
-use stitch_shared::state::{MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS};
+use stitch_shared::id::{NodeId, VpnId};
+use stitch_shared::state::{Inner, Peer, PeerPort, Security, Socket, TrustedPort, is_wan_address};
+use stitch_shared::state::{MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS, MAX_VPNS};
 
 use crate::resolve::keep_first;
 use crate::wire::tunnel::{Encapsulation, ExtendedPort, SubTlv, read_offer};
@@ -21,6 +21,8 @@ pub struct Reach {
     pub ports: Vec<(u32, u32)>,
     /// The local and public addresses, each with the ID of its port.
     pub addresses: Vec<(IpAddr, u32)>,
+    /// Those of its ports that take cleartext.
+    pub trusted: Vec<TrustedPort>,
 }
 
 /// Reads one route for each port ID, in their order. `sas` are the SAs that this edge has, by their other end.
@@ -32,17 +34,19 @@ pub fn read(id: NodeId, routes: &[(SdWanNlri, &Attributes)], sas: &HashSet<(Node
         let sub_tlvs: Vec<_> = attributes.tunnel.iter().flat_map(|tunnel| tunnel.sdwan()).collect();
         let named = |sub_tlv: &SubTlv| if let SubTlv::AssociatedGateway(it) = sub_tlv { Some(*it) } else { None };
         gateways.extend(sub_tlvs.iter().filter_map(named));
-        let mut port = port(nlri.port, &sub_tlvs);
+        let (mut port, trusted) = (port(nlri.port, &sub_tlvs), trusted_port(nlri.port, &sub_tlvs));
         if nlri.port == 0 {
             (reach.color, of_node) = (Some(nlri.color), sub_tlvs);
         } else {
             port.security = security(&sub_tlvs, port.inner, is_ours);
         }
         // A node with one port may describe it in the node's route.
-        if ports.len() < MAX_LOCATORS && (nlri.port != 0 || !port.sockets.is_empty()) {
+        if reach.ports.len() < MAX_LOCATORS && (nlri.port != 0 || !port.sockets.is_empty() || trusted.is_some()) {
             reach.ports.push((port.id, nlri.color));
-            reach.addresses.extend(port.sockets.iter().flat_map(addresses).map(|address| (address, port.id)));
-            ports.push(port);
+            let in_clear = trusted.iter().flat_map(|it| it.addresses.iter().copied());
+            reach.addresses.extend(port.sockets.iter().flat_map(addresses).chain(in_clear).map(|at| (at, port.id)));
+            ports.extend((trusted.is_none() || !port.sockets.is_empty()).then_some(port));
+            reach.trusted.extend(trusted);
         }
     }
     reach.addresses.sort_unstable();
@@ -68,6 +72,29 @@ fn port(id: u32, sub_tlvs: &[SubTlv]) -> PeerPort {
     keep_first(&mut sockets, |socket| (socket.local, socket.public));
     sockets.truncate(MAX_ALTERNATIVES);
     PeerPort { id, domain, inner, sockets, security: Security::default() }
+}
+
+/// The same for the Extended Ports that take cleartext. GRE has no ports for a NAT to tell edges apart by.
+fn trusted_port(id: u32, sub_tlvs: &[SubTlv]) -> Option<TrustedPort> {
+    let (mut port, mut encrypted_vpns) = (None, Vec::new());
+    for sub_tlv in sub_tlvs {
+        match sub_tlv {
+            SubTlv::ExtendedPort(it) if it.public.is_none() && is_wan_address(it.local.ip()) => {
+                let (Some(form), domain) = (it.encapsulation.clear_form(), it.routing_domain) else { continue };
+                let (first_domain, _, addresses) = port.get_or_insert((domain, form, Vec::new()));
+                addresses.extend((*first_domain == domain).then_some(it.local.ip()));
+            }
+            SubTlv::EncryptedVpns { ids } => encrypted_vpns.extend(ids.iter().flat_map(|&id| VpnId::try_from(id))),
+            _ => {}
+        }
+    }
+    let (domain, form, mut addresses) = port?;
+    keep_first(&mut addresses, |&address| address);
+    addresses.truncate(MAX_ALTERNATIVES);
+    encrypted_vpns.sort_unstable();
+    encrypted_vpns.dedup();
+    // To leave out a part of this list would be to send that part in clear.
+    (encrypted_vpns.len() <= MAX_VPNS).then_some(TrustedPort { id, domain, form, addresses, encrypted_vpns })
 }
 
 fn addresses(socket: &Socket) -> impl Iterator<Item = IpAddr> + use<> {

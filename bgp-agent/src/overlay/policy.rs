@@ -70,6 +70,8 @@ pub struct Policy {
     pub(super) vpns: HashSet<VpnId>,
     /// The configured SAs, by their other end.
     pub(super) sas: HashSet<(NodeId, u32)>,
+    /// Without one, other edges' trusted ports are of no use to the forwarder.
+    pub(super) has_trusted_port: bool,
     /// The most peers, routes and gateways.
     pub(super) limits: [usize; 3],
 }
@@ -95,6 +97,7 @@ impl Policy {
             lans: lans.collect(),
             vpns: vpns().map(|vpn| vpn.id).collect(),
             sas: config.site.iter().flat_map(|site| &site.sas).map(|sa| (sa.peer, sa.id)).collect(),
+            has_trusted_port: config.has_trusted_port(),
             limits: [MAX_PEERS, MAX_ROUTES, MAX_GATEWAYS],
         }
     }

@@ -24,7 +24,9 @@ impl Overlay {
         let (heard, reach) = peer::read(id, &self.node_routes(rib, Key::Peer(id)), &self.policy.sas).unzip();
         let has_node_route = reach.as_ref().is_some_and(|reach| reach.color.is_some());
         let peer = self.inheritance.complete_peer(id, heard, has_node_route);
-        let stored = self.store(Key::Peer(id), peer.map(|peer| Change::Peer(Box::new(peer))), outcome);
+        let trusted = self.inheritance.complete_trusted(id, reach.as_ref());
+        let trusted = if self.policy.has_trusted_port { trusted } else { Vec::new() };
+        let stored = self.store(Key::Peer(id), peer.map(|peer| Change::of_peer(peer.into(), trusted)), outcome);
         self.set_reach(id, reach.filter(|_| stored));
     }
 

@@ -44,7 +44,8 @@ impl Advert {
             }
             for sub_tlv in sub_tlvs {
                 match sub_tlv {
-                    SubTlv::ExtendedPort(port) => {
+                    // A gateway has no cleartext for a trusted port, and its address is a private network's.
+                    SubTlv::ExtendedPort(port) if port.encapsulation.clear_form().is_none() => {
                         advert.behind_nat |= !matches!(port.socket().nat, Nat::None | Nat::Static);
                         match locate(port.socket()) {
                             Ok(locator) => advert.locators.push(locator),

@@ -289,7 +289,7 @@ impl Forwarder {
             match &change {
                 Change::Edge(edge) => _ = self.table.insert(Key::Edge(edge.key), change),
                 Change::Gateway(gateway) => _ = self.table.insert(Key::Gateway(gateway.id), change),
-                Change::Peer(peer) => _ = self.table.insert(Key::Peer(peer.id), change),
+                Change::Peer(peer) | Change::HybridPeer(peer, _) => _ = self.table.insert(Key::Peer(peer.id), change),
                 Change::Route(route) => _ = self.table.insert(Key::Route(route.key), change),
                 Change::Remove(key) => _ = self.table.remove(key),
                 Change::CaughtUp | Change::Sweep => self.markers.push(change),

@@ -37,7 +37,7 @@ fn underlay() -> impl Strategy<Value = SubTlv> {
 }
 
 fn opaque() -> impl Strategy<Value = OpaqueSubTlv> {
-    (prop_oneof![71..126u8, 128..=255u8], bytes(12)).prop_map(|(code, value)| OpaqueSubTlv { code, value })
+    (prop_oneof![71..126u8, 128..254u8, Just(255)], bytes(12)).prop_map(|(code, value)| OpaqueSubTlv { code, value })
 }
 
 prop_compose! {
@@ -102,6 +102,7 @@ fn sub_tlv() -> impl Strategy<Value = SubTlv> {
         2 => port(),
         1 => underlay(),
         5 => ipsec(),
+        1 => vec(any::<u32>(), 0..4).prop_map(|ids| SubTlv::EncryptedVpns { ids }),
         1 => opaque().prop_map(SubTlv::Opaque),
     ]
 }

@@ -1,5 +1,6 @@
 //! The parts of a checked config that describe an edge, and the keys and probes that it shares with gateways.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use ipnet::IpNet;
 use crate::auth::{Auth, Secret};
 use crate::id::{NodeId, RouteTarget, Vni, VpnId};
 use crate::ipsec::{Algorithm, Group, Mode, Suite};
-use crate::state::{Delivery, Inner, Peer, RouteKey};
+use crate::state::{ClearForm, Delivery, Inner, Peer, RouteKey, TrustedPort};
 
 /// An edge's tenant, VPNs, gateways and policies.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,9 +29,11 @@ pub struct Site {
     pub gateways: Vec<SiteGateway>,
     /// `[[edge]]`: edges that BGP does not describe. Each lists the IDs of its `[[sa]]` entries.
     pub peers: Vec<Peer>,
+    /// `trusted` of those that have it.
+    pub trusted_peers: BTreeMap<NodeId, TrustedPort>,
     /// `[[sa]]`.
     pub sas: Vec<Sa>,
-    /// `[[policy]]`, in order. A packet that matches none gets the default [`Steering`].
+    /// `[[policy]]`, in order. A packet that matches none gets [`Steering::usual`].
     pub policies: Vec<Policy>,
 }
 
@@ -54,6 +57,8 @@ pub struct Vpn {
     pub export: Vec<RouteTarget>,
     /// `color`, of its client routes. It defaults to the node's, and is the node's or a WAN port's.
     pub color: u32,
+    /// `always-encrypt`: its packets neither leave nor are taken in clear.
+    pub always_encrypt: bool,
 }
 
 /// A `[[route]]` in a VPN.
@@ -63,6 +68,8 @@ pub struct VpnRoute {
     pub key: RouteKey,
     /// Where it leads.
     pub to: Destination,
+    /// What `label` stands for: the other edge's ID for the VPN, if that is not this one's.
+    pub far_vpn: Option<VpnId>,
 }
 
 /// Where a [`VpnRoute`] leads.
@@ -70,7 +77,7 @@ pub struct VpnRoute {
 pub enum Destination {
     /// `via`, on the LAN port with this index. The route is advertised while that port is up.
     Router(usize, IpAddr),
-    /// `edge`, which has the same ID for the VPN. The route is not advertised.
+    /// `edge`. The route is not advertised.
     Edge(NodeId),
     /// `discard = true`. The route is advertised, as a summary is.
     Discard,
@@ -85,7 +92,7 @@ pub struct Wan {
     pub domain: u8,
     /// `transport-network`.
     pub transport_network: u8,
-    /// `accept`: how it receives, in order. Defaults to all three.
+    /// `accept`: how it receives, in order. Defaults to all three, or on a trusted port to none.
     pub accept: Vec<Delivery>,
     /// `stun`: at most one server for each IP version.
     pub stun: Vec<SocketAddr>,
@@ -97,6 +104,10 @@ pub struct Wan {
     pub location: Option<Location>,
     /// `weight`: its share of the traffic that a policy spreads. Defaults to 1.
     pub weight: u16,
+    /// `trusted`: clients' packets may pass it in clear, and it asks for them in this form.
+    pub trusted: Option<ClearForm>,
+    /// `sas`: the IDs of the `[[sa]]` entries that end at this port, rather than at the node.
+    pub sas: Vec<u32>,
 }
 
 /// `underlay = { ... }`, with the numbers of edge-discovery-04 §6.5.
@@ -227,7 +238,7 @@ pub struct Selector {
 /// How a [`Policy`] picks among the paths to an edge, and what it asks of the backbone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Steering {
-    /// `path`: the kinds that may be used, the preferred one first. Defaults to the backbone and then direct, or to the
+    /// `path`: the kinds that may be used, the preferred one first. Defaults to those of [`Steering::usual`], or to the
     /// backbone alone if there is an `egress` or a mandatory rule.
     pub kinds: Vec<PathKind>,
     /// `out`: the indices of the WAN ports that may be used, the preferred one first. Empty means all.
@@ -251,6 +262,8 @@ pub enum PathKind {
     Backbone,
     /// From port to port.
     Direct,
+    /// From trusted port to trusted port, in clear.
+    Trusted,
 }
 
 /// `class = { ... }`: the worst that a path may be.

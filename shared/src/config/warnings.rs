@@ -154,6 +154,16 @@ impl Config {
         let cause = "it needs the backbone, so its traffic drops (add a [[gateway]])";
         warnings.add(self, site.policies.iter().filter(stranded).map(|policy| Thing::Policy(&policy.name)), cause);
 
+        let is_confined = |policy: &&Policy| policy.steering.kinds == [PathKind::Trusted];
+        let is_barred = |policy: &&Policy| {
+            let matches = |vpn: &Vpn| policy.selector.vpns.is_empty() || policy.selector.vpns.contains(&vpn.id);
+            !self.has_trusted_port() || site.vpns.iter().any(|vpn| vpn.always_encrypt && matches(vpn))
+        };
+        let barred = site.policies.iter().filter(is_confined).filter(is_barred);
+        let cause =
+            "it allows only trusted paths, so what cannot take one drops (add \"direct\" or \"backbone\" to path)";
+        warnings.add(self, barred.map(|policy| Thing::Policy(&policy.name)), cause);
+
         if self.bgp.is_none() {
             let known: HashSet<NodeId> = site.peers.iter().map(|peer| peer.id).collect();
             let routed = site.routes.iter().filter_map(|route| match route.to {

@@ -4,6 +4,7 @@
 
 mod local;
 mod overlay;
+mod trusted;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::local::{Local, LocalPort};
 pub use self::overlay::*;
+pub use self::trusted::{ClearForm, MAX_VPNS, TrustedPort};
 use crate::id::{NodeId, Vni};
 use crate::ipsec::Offer;
 
@@ -189,6 +191,8 @@ pub enum Change {
     CaughtUp,
     /// The agent's view is complete: what was learned before this ring was opened, and not sent again, is stale.
     Sweep,
+    /// A [`Change::Peer`] that has trusted ports. Only an edge that has some itself is sent this.
+    HybridPeer(Box<Peer>, Vec<TrustedPort>),
 }
 
 /// From the agent to the forwarder. It applies whole or not at all.
@@ -232,7 +236,7 @@ impl Change {
         Some(match self {
             Self::Edge(edge) => Key::Edge(edge.key),
             Self::Gateway(gateway) => Key::Gateway(gateway.id),
-            Self::Peer(peer) => Key::Peer(peer.id),
+            Self::Peer(peer) | Self::HybridPeer(peer, _) => Key::Peer(peer.id),
             Self::Route(route) => Key::Route(route.key),
             Self::Remove(key) => *key,
             Self::CaughtUp | Self::Sweep => return None,
@@ -245,6 +249,7 @@ impl Change {
             Self::Edge(edge) => edge.problem(),
             Self::Gateway(gateway) => gateway.problem(),
             Self::Peer(peer) => peer.problem(),
+            Self::HybridPeer(peer, trusted) => peer.problem().or_else(|| TrustedPort::problem(trusted)),
             Self::Route(route) => route.problem(),
             Self::Remove(_) | Self::CaughtUp | Self::Sweep => None,
         };

@@ -45,8 +45,8 @@ impl Node {
     /// The other edges, as an edge knows them.
     pub fn show_peers(&self, overlay: &Overlay) -> Vec<report::PeerEdge> {
         let show = |(key, change): (&Key, &Change)| {
-            let Change::Peer(peer) = change else { return None };
-            Some(report::PeerEdge { edge: (**peer).clone(), forwarder_refused: self.objections.get(key).cloned() })
+            let ((peer, trusted), forwarder_refused) = (change.as_peer()?, self.objections.get(key).cloned());
+            Some(report::PeerEdge { edge: peer.clone(), trusted_ports: trusted.into(), forwarder_refused })
         };
         overlay.state().iter().map_while(show).collect()
     }

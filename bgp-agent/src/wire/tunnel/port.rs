@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use serde::{Serialize, Serializer};
-use stitch_shared::state::{Nat, Socket};
+use stitch_shared::state::{ClearForm, Nat, Socket};
 
 use super::SubTlv;
 use crate::wire::TooLong;
@@ -45,11 +45,29 @@ code_points! {
 }
 
 code_points! {
-    /// What a port expects inside ESP.
+    /// What a port expects inside ESP, or with no ESP around it.
     InnerEncapsulation {
         NONE = 0, "none";
         GRE = 1, "gre";
         VXLAN = 2, "vxlan";
+        CLEAR_GRE = 3, "clear-gre";
+        CLEAR_MPLS_IN_GRE = 4, "clear-mpls-in-gre";
+    }
+}
+
+impl InnerEncapsulation {
+    /// The form of its cleartext, if it is a trusted port's.
+    pub fn clear_form(self) -> Option<ClearForm> {
+        [ClearForm::Gre, ClearForm::MplsInGre].into_iter().find(|&form| self == form.into())
+    }
+}
+
+impl From<ClearForm> for InnerEncapsulation {
+    fn from(form: ClearForm) -> Self {
+        match form {
+            ClearForm::Gre => Self::CLEAR_GRE,
+            ClearForm::MplsInGre => Self::CLEAR_MPLS_IN_GRE,
+        }
     }
 }
 
@@ -78,7 +96,7 @@ code_points! {
 pub struct ExtendedPort {
     /// The kind of NAT.
     pub nat: NatType,
-    /// What goes inside ESP.
+    /// What goes inside ESP, or in its place.
     pub encapsulation: InnerEncapsulation,
     /// The transport network's ID.
     pub transport_network: u8,

@@ -21,6 +21,7 @@ const PROPOSAL: u8 = 69;
 const SIMPLIFIED_SA: u8 = 70;
 const ASSOCIATED_GATEWAY: u8 = 126;
 const GEO_LOCATION: u8 = 127;
+const ENCRYPTED_VPNS: u8 = 254;
 
 /// One property of an SD-WAN node or port.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -54,6 +55,11 @@ pub enum SubTlv {
     AssociatedGateway(AssociatedGateway),
     /// 127.
     GeoLocation(GeoLocation),
+    /// 254, an experimental code: the VPNs that a trusted port takes only encrypted.
+    EncryptedVpns {
+        /// Their IDs.
+        ids: Vec<u32>,
+    },
     /// Unknown or malformed.
     Opaque(OpaqueSubTlv),
 }
@@ -92,6 +98,10 @@ impl SubTlv {
             SIMPLIFIED_SA => Self::SimplifiedSa(SimplifiedSa::decode(value)?),
             ASSOCIATED_GATEWAY => Self::AssociatedGateway(whole(value, AssociatedGateway::read)?),
             GEO_LOCATION => Self::GeoLocation(whole(value, GeoLocation::read)?),
+            ENCRYPTED_VPNS => match value.as_chunks() {
+                (ids, []) => Self::EncryptedVpns { ids: ids.iter().copied().map(u32::from_be_bytes).collect() },
+                _ => return None,
+            },
             _ => return None,
         })
     }
@@ -109,6 +119,7 @@ impl SubTlv {
             Self::SimplifiedSa(sa) => (SIMPLIFIED_SA, sa.encode()?),
             Self::AssociatedGateway(gateway) => (ASSOCIATED_GATEWAY, gateway.encode()),
             Self::GeoLocation(location) => (GEO_LOCATION, location.encode()),
+            Self::EncryptedVpns { ids } => (ENCRYPTED_VPNS, ids.iter().flat_map(|id| id.to_be_bytes()).collect()),
             Self::Opaque(opaque) => return opaque.write(out),
         };
         OpaqueSubTlv { code, value }.write(out)

@@ -16,6 +16,7 @@ mod route;
 mod site;
 mod tenant;
 mod transport;
+mod trusted;
 mod vpn;
 mod wan;
 
@@ -80,6 +81,7 @@ pub const SCHEMAS: &[&Schema] = &[
     &wan::LOCATION,
     &site::GATEWAY,
     &site::EDGE,
+    &trusted::TRUSTED,
     &monitoring::LOG,
     &monitoring::EVENTS,
     &monitoring::USAGE,

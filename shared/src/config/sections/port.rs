@@ -32,6 +32,8 @@ pub const PORT: Schema = Schema {
         "underlay",
         "location",
         "weight",
+        "trusted",
+        "sas",
     ],
     named_by: Some("name"),
 };

@@ -10,10 +10,14 @@ use super::{port, vpn};
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::{Config, Destination, Neighbor, Port, Role, Route, Vpn, VpnRoute, value};
+use crate::id::VpnId;
 use crate::state::RouteKey;
 
-pub const ROUTE: Schema =
-    Schema { form: "[[route]]", keys: &["prefix", "via", "port", "vpn", "edge", "discard"], named_by: Some("prefix") };
+pub const ROUTE: Schema = Schema {
+    form: "[[route]]",
+    keys: &["prefix", "via", "port", "vpn", "edge", "discard", "label"],
+    named_by: Some("prefix"),
+};
 pub const NEIGHBOR: Schema =
     Schema { form: "[[neighbor]]", keys: &["address", "mac", "port"], named_by: Some("address") };
 
@@ -21,7 +25,7 @@ pub const NEIGHBOR: Schema =
 pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Route>, Vec<VpnRoute>), Problem> {
     let (mut prefixes, mut underlay, mut overlay) = (HashSet::new(), Vec::new(), Vec::new());
     root.entries("route", &ROUTE, usize::MAX, |route| {
-        route.only_for_edges(config.node.role, &["vpn", "edge", "discard"])?;
+        route.only_for_edges(config.node.role, &["vpn", "edge", "discard", "label"])?;
         let prefix = route.required("prefix", "\"0.0.0.0/0\"", prefix)?;
         let vpn = route.optional("vpn", vpn::named(vpns))?;
         let router = || {
@@ -37,6 +41,10 @@ pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Rout
             return Err(route.problem("prefix", "already has a route (keep one)"));
         }
         let (edge, discard) = (route.optional("edge", value::node_id)?, route.optional("discard", value::boolean)?);
+        let far_vpn = route.optional("label", label)?;
+        if far_vpn.is_some() && edge.is_none() {
+            return Err(route.problem("label", "is for a route to another edge (remove it, or add edge)"));
+        }
         let routed = route.has("via") || route.has("port");
         let (key, to) = match (vpn, edge, discard == Some(true)) {
             (None, None, false) => return router().map(|(port, via)| underlay.push(Route { prefix, via, port })),
@@ -46,7 +54,7 @@ pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Rout
             (Some(vpn), None, true) if !routed => (vpn, Destination::Discard),
             _ => return Err(route.problem("prefix", "needs just one of via, another edge and discard (keep one)")),
         };
-        overlay.push(VpnRoute { key: RouteKey { vpn: key, prefix }, to });
+        overlay.push(VpnRoute { key: RouteKey { vpn: key, prefix }, to, far_vpn });
         Ok(())
     })?;
     Ok((underlay, overlay))
@@ -71,6 +79,12 @@ pub fn prefix(value: &DeValue) -> Result<IpNet, String> {
         return Err(format!("{prefix} has host bits set (did you mean \"{}\"?)", prefix.trunc()));
     }
     Ok(prefix)
+}
+
+/// An MPLS label, as the VPN ID that it stands for.
+fn label(value: &DeValue) -> Result<VpnId, String> {
+    let label = value::number(0..=u32::MAX)(value)?;
+    VpnId::from_label(label).ok_or_else(|| format!("{label} is reserved, or is no label (use 16 to 1048575)"))
 }
 
 /// The `eligible` port on whose link `address`, the value of `key`, lies.

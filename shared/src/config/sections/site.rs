@@ -1,24 +1,24 @@
 //! What makes an edge: its tenant, and its `[[gateway]]` and `[[edge]]` entries, which differ from a gateway's.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use super::auth::auth;
-use super::{edge, ipsec, policy, port, tenant};
+use super::{edge, ipsec, policy, port, tenant, trusted};
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, number};
 use crate::config::{Config, Destination, Sa, Site, SiteGateway, Vpn, VpnRoute};
 use crate::id::{NodeId, VpnId};
 use crate::state::{Delivery, Inner, MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS, MAX_PEERS};
-use crate::state::{Peer, PeerPort, Security, Socket};
+use crate::state::{Peer, PeerPort, Security, Socket, TrustedPort};
 
 pub const GATEWAY: Schema =
     Schema { form: "[[gateway]]", keys: &["id", "priority", "address", "auth", "ports"], named_by: Some("id") };
 pub const EDGE: Schema = Schema {
     form: "[[edge]]",
-    keys: &["id", "address", "port", "deliver", "gateways", "routing-domain", "encapsulation"],
+    keys: &["id", "address", "port", "deliver", "gateways", "routing-domain", "encapsulation", "trusted"],
     named_by: Some("id"),
 };
 
@@ -35,12 +35,14 @@ pub fn site(
     directory: &Path,
 ) -> Result<Site, Problem> {
     let sas = ipsec::sas(root, &config.node, directory)?;
+    let mut trusted_peers = BTreeMap::new();
     let site = Site {
         vni: node.optional("vni", tenant::vni)?,
         route_target: node.optional("route-target", value::route_target)?,
         color: color(node)?,
         gateways: gateways(root, config, directory)?,
-        peers: peers(root, config, &sas, &routes)?,
+        peers: peers(root, config, &sas, &routes, &mut trusted_peers)?,
+        trusted_peers,
         policies: policy::policies(root, config, &vpns)?,
         vpns,
         routes,
@@ -60,6 +62,11 @@ pub fn site(
     if let Some(Vpn { name, color, .. }) = site.vpns.iter().find(|vpn| !colors.contains(&vpn.color)) {
         let cause = format!("{name}: color {color} is neither the node's nor a port's (give it to a WAN port)");
         return Err(root.problem("vpn", cause));
+    }
+    for port in &config.ports {
+        if let Some(id) = port.wan.sas.iter().find(|&&id| site.sas.iter().all(|sa| sa.id != id)) {
+            return Err(root.problem("port", format!("{}: sas has {id}, which no [[sa]] has (add one)", port.name)));
+        }
     }
     if !config.ports.is_empty() && config.ports.iter().all(|port| port.vpn.is_some()) {
         return Err(root.problem("port", "has only LAN ports (add one without a vpn, for the WAN)"));
@@ -101,7 +108,13 @@ fn is_own(config: &Config, address: IpAddr) -> bool {
     port::owner(config.ports.iter().filter(|port| port.vpn.is_none()), address).is_some()
 }
 
-fn peers(root: &Section, config: &Config, sas: &[Sa], routes: &[VpnRoute]) -> Result<Vec<Peer>, Problem> {
+fn peers(
+    root: &Section,
+    config: &Config,
+    sas: &[Sa],
+    routes: &[VpnRoute],
+    trusted: &mut BTreeMap<NodeId, TrustedPort>,
+) -> Result<Vec<Peer>, Problem> {
     let mut sa_ids: HashMap<NodeId, Vec<u32>> = HashMap::new();
     sas.iter().for_each(|sa| sa_ids.entry(sa.peer).or_default().push(sa.id));
     let mut vpns: HashMap<NodeId, HashSet<VpnId>> = HashMap::new();
@@ -110,11 +123,20 @@ fn peers(root: &Section, config: &Config, sas: &[Sa], routes: &[VpnRoute]) -> Re
             vpns.entry(edge).or_default().insert(route.key.vpn);
         }
     }
-    let mut ids = HashSet::from([config.node.id]);
+    let (mut ids, mut claimed) = (HashSet::from([config.node.id]), HashSet::new());
     root.entries("edge", &EDGE, MAX_PEERS, |section| {
         let id = section.required("id", "\"10.0.0.2\"", value::node_id)?;
         if !ids.insert(id) {
             return Err(section.problem("id", "is this node's or an earlier edge's (keep one entry)"));
+        }
+        if let Some(port) = trusted::of_edge(section, config)? {
+            if !claimed.insert((port.domain, port.addresses.clone())) {
+                return Err(section.problem("trusted", "has an earlier edge's address (use this edge's own)"));
+            }
+            trusted.insert(id, port);
+            if !sa_ids.contains_key(&id) && !section.has("address") && !section.has("gateways") {
+                return Ok(Peer { id, security: Security::default(), gateways: Vec::new(), ports: Vec::new() });
+            }
         }
         let Some(sa_ids) = sa_ids.get(&id).filter(|ids| ids.len() <= MAX_ALTERNATIVES) else {
             let fix = format!("give it 1 to {MAX_ALTERNATIVES} [[sa]] entries, or leave the edge to BGP");

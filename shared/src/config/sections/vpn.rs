@@ -8,14 +8,14 @@ use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, Read, number};
 use crate::id::{RouteTarget, VpnId};
+pub use crate::state::MAX_VPNS;
 
 pub const VPN: Schema = Schema {
     form: "[[vpn]]",
-    keys: &["name", "id", "route-targets", "import-targets", "export-targets", "color"],
+    keys: &["name", "id", "route-targets", "import-targets", "export-targets", "color", "always-encrypt"],
     named_by: Some("name"),
 };
 
-pub const MAX_VPNS: usize = 256;
 /// As many as leave room in an UPDATE for routes.
 const MAX_EXPORTED: usize = 128;
 
@@ -33,6 +33,7 @@ pub fn vpns(root: &Section, color: u32) -> Result<Vec<Vpn>, Problem> {
             import: targets(section, "import-targets", MAX_LISTED)?,
             export: targets(section, "export-targets", MAX_EXPORTED)?,
             color: section.optional("color", number(0..=u32::MAX))?.unwrap_or(color),
+            always_encrypt: section.optional("always-encrypt", value::boolean)?.unwrap_or(false),
             name,
             id,
         });

@@ -6,13 +6,14 @@ use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::edge::DELIVERIES;
+use super::trusted;
 use crate::config::error::{Problem, quote};
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, Read, choice, number};
 use crate::config::{Location, Underlay, Wan};
-use crate::state::Delivery;
+use crate::state::{Delivery, MAX_ALTERNATIVES};
 
-pub const KEYS: [&str; 9] = [
+pub const KEYS: [&str; 11] = [
     "color",
     "routing-domain",
     "transport-network",
@@ -22,6 +23,8 @@ pub const KEYS: [&str; 9] = [
     "underlay",
     "location",
     "weight",
+    "trusted",
+    "sas",
 ];
 
 pub const UNDERLAY: Schema = Schema {
@@ -51,6 +54,8 @@ impl Default for Wan {
             underlay: None,
             location: None,
             weight: 1,
+            trusted: None,
+            sas: Vec::new(),
         }
     }
 }
@@ -58,7 +63,9 @@ impl Default for Wan {
 /// Those of a port that has `addresses`.
 pub fn wan(port: &Section, addresses: &[IpNet]) -> Result<Wan, Problem> {
     let defaults = Wan::default();
-    let mut accept = port.filled_list("accept", DELIVERIES.len(), choice(DELIVERIES))?.unwrap_or(defaults.accept);
+    let trusted = trusted::of_port(port)?;
+    let usual = if trusted.is_some() { Vec::new() } else { defaults.accept };
+    let mut accept = port.filled_list("accept", DELIVERIES.len(), choice(DELIVERIES))?.unwrap_or(usual);
     accept.sort_unstable();
     let stun = port.list("stun", 2, stun_server)?.unwrap_or_default();
     if matches!(stun[..], [a, b] if a.is_ipv4() == b.is_ipv4()) {
@@ -90,6 +97,8 @@ pub fn wan(port: &Section, addresses: &[IpNet]) -> Result<Wan, Problem> {
         underlay: port.table("underlay", &UNDERLAY)?.as_ref().map(underlay).transpose()?,
         location: port.table("location", &LOCATION)?.as_ref().map(location).transpose()?,
         weight: port.optional("weight", number(1..=1000))?.unwrap_or(defaults.weight),
+        trusted,
+        sas: port.list("sas", MAX_ALTERNATIVES, number(0..=u32::MAX))?.unwrap_or_default(),
     })
 }
 

@@ -68,9 +68,17 @@ fn version_2() {
         &format!("01 {} 01 0377616e 01 01 00c0000201 18 01 {V6_OCTETS} 00 00 00 01 000aff0002 01", offer_octets()),
     );
 
-    // These stop compiling when a kind is added, which needs a new version too.
-    use Change as C;
-    let _ = |(C::Edge(_) | C::Gateway(_) | C::Peer(_) | C::Route(_) | C::Remove(_) | C::CaughtUp | C::Sweep)| ();
+    let (addresses, encrypted_vpns) = (vec![[172, 16, 0, 2].into()], vec![route().key.vpn]);
+    let trusted = TrustedPort { id: 4, domain: 9, form: ClearForm::MplsInGre, addresses, encrypted_vpns };
+    let bare = Peer { id, security: Security::default(), gateways: vec![], ports: vec![] };
+    pinned(
+        one(Change::HybridPeer(bare.into(), vec![trusted])),
+        "01 07 000aff0002 00 00 00 00 01 04 09 01 01 00ac100002 01 05",
+    );
+
+    // These stop compiling when a kind is added. It goes last, or else needs a new version.
+    use Change::{CaughtUp, Edge as E, Gateway as G, HybridPeer, Peer as P, Remove, Route as R, Sweep};
+    let _ = |(E(_) | G(_) | P(_) | R(_) | Remove(_) | CaughtUp | Sweep | HybridPeer(..))| ();
     let _ = |(Event::Refused { .. } | Event::Local(_))| ();
 }
 
