@@ -9,16 +9,13 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use hyper::server::conn::http1;
-use hyper_util::rt::TokioIo;
-use hyper_util::service::TowerToHyperService;
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{TEXT_FORMAT, TextEncoder};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 
-use crate::serve::{self, Task};
+pub use crate::http::Guard;
+use crate::{http, serve};
 
 /// The answer to one scrape. A metric with no rows is left out, and rows given twice under one name are joined.
 #[derive(Debug, Default)]
@@ -89,51 +86,21 @@ fn labelled<const N: usize>(names: &[&str; N], values: [String; N]) -> Metric {
     Metric::from_label(pairs.collect())
 }
 
-/// Dropping this stops the server. The port is free once the runtime has next run its tasks.
-#[derive(Debug)]
-#[must_use = "the server stops when this is dropped"]
-pub struct Guard {
-    address: SocketAddr,
-    _task: Task,
-}
-
-impl Guard {
-    /// Where the server listens.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-}
-
 type Scrape = oneshot::Sender<Page>;
 
 /// Serves `GET /metrics` on the current tokio runtime. Each scrape arrives on the receiver, to be sent a page.
 pub fn serve(address: SocketAddr) -> io::Result<(Guard, mpsc::Receiver<oneshot::Sender<Page>>)> {
-    let listener = std::net::TcpListener::bind(address).map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot serve metrics on {address}: {error} (choose another address)"))
-    })?;
-    listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let address = listener.local_addr()?;
+    serve_with(address, Router::new())
+}
 
+/// The same, with `more` routes beside it.
+pub fn serve_with(address: SocketAddr, more: Router) -> io::Result<(Guard, mpsc::Receiver<oneshot::Sender<Page>>)> {
     let (scrapes, receiver) = mpsc::channel(serve::MAX_CONNECTIONS);
     let router = Router::new()
         .route("/metrics", get(scrape))
         .fallback((StatusCode::NOT_FOUND, "Metrics are at /metrics.\n"))
         .with_state(scrapes);
-    let task = Task::spawn(async move {
-        serve::connections(|| listener.accept(), |stream| answer(stream, router.clone())).await;
-    });
-    Ok((Guard { address, _task: task }, receiver))
-}
-
-async fn answer(stream: TcpStream, router: Router) -> io::Result<()> {
-    // One request a connection, so that the connection's deadline is the request's.
-    http1::Builder::new()
-        .keep_alive(false)
-        .half_close(true)
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-        .await
-        .map_err(io::Error::other)
+    Ok((http::serve("metrics", address, router.merge(more))?, receiver))
 }
 
 async fn scrape(State(scrapes): State<mpsc::Sender<Scrape>>) -> Response {

@@ -257,6 +257,8 @@ pub struct Bgp {
     pub listen: Option<SocketAddr>,
     /// `metrics`: where Prometheus scrapes the agent, if anywhere.
     pub metrics: Option<SocketAddr>,
+    /// `web`: where the agent serves its page, if anywhere. A port alone is on 127.0.0.1.
+    pub web: Option<SocketAddr>,
     /// `backbone-route-target`, under which gateways advertise themselves. No tenant has it.
     pub backbone_route_target: Option<RouteTarget>,
     /// `restart-time`: how long peers are to keep this node's routes while it restarts, and how long it then waits

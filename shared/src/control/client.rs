@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::net::SocketFlags;
 use serde::Serialize;
@@ -18,11 +19,25 @@ where
     Req: Serialize + ?Sized,
     Resp: DeserializeOwned,
 {
+    call_within(DEADLINE, run_dir, program, request)
+}
+
+/// The same, giving up after a silence as long as `patience`.
+pub fn call_within<Req, Resp>(
+    patience: Duration,
+    run_dir: impl AsRef<Path>,
+    program: Program,
+    request: &Req,
+) -> Result<Resp, Error>
+where
+    Req: Serialize + ?Sized,
+    Resp: DeserializeOwned,
+{
     let path = program.socket(run_dir.as_ref());
     let mut line = serde_json::to_vec(request).map_err(|cause| Error::Json { program, cause })?;
     line.push(b'\n');
 
-    let answer = exchange(&path, &line).map_err(|cause| match cause.kind() {
+    let answer = exchange(&path, &line, patience).map_err(|cause| match cause.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NotRunning { program, path },
         ErrorKind::PermissionDenied => Error::Denied { program, path },
         ErrorKind::WouldBlock => Error::NoAnswer { program, path, cause: ErrorKind::TimedOut.into() },
@@ -34,11 +49,11 @@ where
     }
 }
 
-fn exchange(path: &Path, request: &[u8]) -> io::Result<Vec<u8>> {
+fn exchange(path: &Path, request: &[u8], patience: Duration) -> io::Result<Vec<u8>> {
     let mut stream = UnixStream::from(socket::stream_socket(SocketFlags::empty())?);
     // Set first, because it also bounds `connect`, which waits while a stopped program's backlog is full.
-    stream.set_write_timeout(Some(DEADLINE))?;
-    stream.set_read_timeout(Some(DEADLINE))?;
+    stream.set_write_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(patience))?;
     rustix::net::connect(&stream, &socket::address(path)?)?;
     stream.write_all(request)?;
 

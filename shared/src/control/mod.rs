@@ -10,7 +10,7 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
-pub use client::call;
+pub use client::{call, call_within};
 pub use server::{Call, Guard, Reply, Server, listen};
 
 /// The longest request, in octets.

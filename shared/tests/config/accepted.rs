@@ -137,6 +137,7 @@ fn peers_inherit_timers() {
         cluster_id: None,
         listen: Some(read("0.0.0.0:1790")),
         metrics: Some(read("127.0.0.1:9642")),
+        web: None,
         backbone_route_target: Some(read("65000:1")),
         restart_time: Duration::from_secs(120),
         headless_time: Duration::from_hours(24),

@@ -25,6 +25,7 @@ pub const BGP: Schema = Schema {
         "cluster-id",
         "listen",
         "metrics",
+        "web",
         "backbone-route-target",
         "restart-time",
         "headless-time",
@@ -115,10 +116,14 @@ pub fn bgp(root: &Section, config: &Config, vpns: &[Vpn], directory: &Path) -> R
 
     let listen = bgp.optional("listen", value::socket_address)?;
     let metrics = bgp.optional("metrics", value::socket_address)?;
+    let web = bgp.optional("web", loopback_unless_said)?;
     for (key, ours, owner, theirs) in [
         ("listen", listen, "the forwarder's metrics", config.forwarder.metrics),
         ("metrics", metrics, "the forwarder's metrics", config.forwarder.metrics),
         ("metrics", metrics, "listen", listen),
+        ("web", web, "the forwarder's metrics", config.forwarder.metrics),
+        ("web", web, "listen", listen),
+        ("web", web, "metrics", metrics),
     ] {
         if ours.zip(theirs).is_some_and(|(ours, theirs)| collide(ours, theirs)) {
             return Err(bgp.problem(key, format!("has the same port as {owner} (choose another)")));
@@ -163,6 +168,7 @@ pub fn bgp(root: &Section, config: &Config, vpns: &[Vpn], directory: &Path) -> R
         cluster_id,
         listen,
         metrics,
+        web,
         backbone_route_target,
         restart_time,
         headless_time,
@@ -247,6 +253,14 @@ fn site_router(section: &Section, peer: &Peer, config: &Config, vpns: &[Vpn]) ->
 fn collide(a: SocketAddr, b: SocketAddr) -> bool {
     let covers = |a: SocketAddr, b: SocketAddr| a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4());
     a.port() == b.port() && a.port() != 0 && (a.ip() == b.ip() || covers(a, b) || covers(b, a))
+}
+
+/// A socket address, or a port of 127.0.0.1.
+fn loopback_unless_said(value: &DeValue) -> Result<SocketAddr, String> {
+    if value.as_str().is_some_and(|text| text.contains([':', '.'])) {
+        return value::socket_address(value);
+    }
+    Ok((Ipv4Addr::LOCALHOST, value::number(0..=u16::MAX)(value)?).into())
 }
 
 fn asn(value: &DeValue) -> Result<u32, String> {

@@ -71,6 +71,26 @@ impl Default for Steering {
     }
 }
 
+impl Selector {
+    /// Reads a DSCP that a command line spells as a policy does.
+    pub fn dscp(text: &str) -> Result<u8, String> {
+        dscp(&DeValue::String(text.into()))
+    }
+
+    /// The same for an IP protocol.
+    pub fn protocol(text: &str) -> Result<u8, String> {
+        protocol(&DeValue::String(text.into()))
+    }
+}
+
+impl std::str::FromStr for Transit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        transit(&DeValue::String(text.into()))
+    }
+}
+
 pub fn policies(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<Vec<Policy>, Problem> {
     let mut names = Vec::new();
     root.entries("policy", &POLICY, MAX_POLICIES, |policy| {
@@ -84,7 +104,6 @@ pub fn policies(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<Vec<Pol
 }
 
 fn selector(policy: &Section, vpns: &[Vpn]) -> Result<Selector, Problem> {
-    let protocol = |value: &DeValue| number(0..=u8::MAX)(value).or_else(|_| choice(PROTOCOLS)(value));
     let selector = Selector {
         vpns: policy.filled_list("vpn", vpn::MAX_VPNS, vpn::named(vpns))?.unwrap_or_default(),
         sources: policy.filled_list("source", MAX_VALUES, route::prefix)?.unwrap_or_default(),
@@ -161,6 +180,10 @@ fn transit(value: &DeValue) -> Result<Transit, String> {
         Err(_) if value.is_str() => value::node_id(value).map(Transit::Gateway),
         region => region.map(Transit::Region),
     }
+}
+
+fn protocol(value: &DeValue) -> Result<u8, String> {
+    number(0..=u8::MAX)(value).or_else(|_| choice(PROTOCOLS)(value))
 }
 
 /// A number, or a name of RFC 2474, RFC 2597 or RFC 3246.
