@@ -1,7 +1,8 @@
 //! One worker's flows: an array that fills as they come, and a set-associative index into it.
 //!
-//! The index only suggests a flow; its key decides. When the array is full, new flows take the places of
-//! the oldest. Once it is half full, a sender that has its share gets no more: its further flows are forwarded from
+//! The index only suggests a flow; its key decides. A new flow looks for the place of one that the tables have
+//! outdated, as a rekey does, so that the array grows only with the traffic. When it is full, new flows take the places
+//! of the oldest. Once it is half full, a sender that has its share gets no more: its further flows are forwarded from
 //! places that the next burst takes back, and so however many it starts, it evicts nobody's.
 
 use std::hash::BuildHasher;
@@ -16,6 +17,7 @@ use super::BURST;
 use super::flow::Flow;
 use super::key::Seeds;
 use crate::machine::{HugeArray, prefetch};
+use crate::tables::Tables;
 
 const WAYS: usize = 8;
 /// Flows for each bucket when the cache is full. With so few, hardly any bucket overflows.
@@ -23,6 +25,8 @@ const LOAD: usize = 2;
 /// Up to so many flows use only the start of the index, and so only a few pages of it.
 const FEW: usize = 2048;
 const LINE: usize = 64;
+/// How many places a new flow looks at for an outdated one.
+const LOOKS: usize = 4;
 /// Flows are counted by a hash of their owners, and the places for one burst have the last.
 const OWNERS: u16 = u16::MAX;
 const PASSING: u16 = OWNERS;
@@ -60,8 +64,9 @@ pub struct Cache {
     mask: usize,
     /// With no index the array only holds the flows of the present burst.
     indexed: bool,
-    /// The next place to give away.
+    /// The next place to give away, and the next to look at for an outdated flow.
     hand: usize,
+    scout: usize,
     /// The most flows that it holds.
     capacity: usize,
     /// By place, and how many places each has.
@@ -84,6 +89,7 @@ impl Cache {
             flows: HugeArray::new(capacity),
             indexed: flows > 0,
             hand: 0,
+            scout: 0,
             capacity,
             owners: Vec::with_capacity(capacity),
             holdings: vec![0; usize::from(OWNERS) + 1].into(),
@@ -127,7 +133,7 @@ impl Cache {
 
     /// Stores `flow` in the place of any with the same hash, but never of one that is `in_use`. Returns its place, and
     /// whether another flow was evicted.
-    pub fn insert(&mut self, flow: Flow, owner: Owner, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
+    pub fn insert(&mut self, flow: Flow, owner: Owner, tables: &Tables, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
         let hash = flow.key.hash(&self.seeds);
         if let Some(slot) = self.probe(hash).filter(|&slot| !in_use(slot)) {
             self[slot] = flow;
@@ -144,16 +150,19 @@ impl Cache {
         }
 
         self.holdings[usize::from(owner)] += 1;
-        let (slot, evicted) = match self.flows.push(flow) {
+        let outdated = self.find_outdated(tables, &in_use);
+        let unplaced = if outdated.is_some() { Err(flow) } else { self.flows.push(flow) };
+        let (slot, evicted) = match unplaced {
             Ok(index) => {
                 self.owners.push(owner);
                 (Slot(index as u32), false)
             }
             Err(flow) => {
-                let slot = self.evict(in_use);
+                let slot = outdated.unwrap_or_else(|| self.oldest(in_use));
+                self.leave(slot);
                 self.holdings[usize::from(std::mem::replace(&mut self.owners[slot.0 as usize], owner))] -= 1;
                 self[slot] = flow;
-                (slot, self.indexed)
+                (slot, self.indexed && outdated.is_none())
             }
         };
         if owner == PASSING {
@@ -182,19 +191,31 @@ impl Cache {
         (bucket.tags[way], bucket.slots[way]) = (tag, slot);
     }
 
-    fn evict(&mut self, in_use: impl Fn(Slot) -> bool) -> Slot {
+    fn find_outdated(&mut self, tables: &Tables, in_use: impl Fn(Slot) -> bool) -> Option<Slot> {
+        (0..LOOKS.min(self.flows.len())).find_map(|_| {
+            self.scout = (self.scout + 1) % self.flows.len();
+            let slot = Slot(self.scout as u32);
+            (self.owners[self.scout] != PASSING && !self[slot].is_right(tables) && !in_use(slot)).then_some(slot)
+        })
+    }
+
+    fn oldest(&mut self, in_use: impl Fn(Slot) -> bool) -> Slot {
         // A burst uses at most half of the smallest cache, so this ends.
         while in_use(Slot(self.hand as u32)) || self.owners[self.hand] == PASSING {
             self.hand = (self.hand + 1) % self.flows.len();
         }
         let slot = Slot(self.hand as u32);
         self.hand = (self.hand + 1) % self.flows.len();
+        slot
+    }
+
+    /// Takes a flow out of the index.
+    fn leave(&mut self, slot: Slot) {
         let (bucket, tag) = self.place(self[slot].key.hash(&self.seeds));
         let Bucket { tags, slots } = &mut self.buckets[bucket];
         if let Some(way) = (0..WAYS).find(|&way| (tags[way], slots[way]) == (tag, slot)) {
             tags[way] = 0;
         }
-        slot
     }
 }
 

@@ -106,7 +106,7 @@ fn miss(
     match header.and_then(|header| set_up(packet, datagram, &header, tables, now)) {
         Ok((flow, owner)) => {
             let in_use = |slot| earlier.iter().any(|other| other.fate.is_none() && other.slot == slot);
-            let (slot, evicted) = cache.insert(flow, owner, in_use);
+            let (slot, evicted) = cache.insert(flow, owner, tables, in_use);
             stats.evictions.add(evicted.into());
             (packet.slot, packet.authentic) = (slot, true);
         }

@@ -3,8 +3,9 @@
 
 use super::Packet;
 use super::cache::Cache;
-use super::flow::Plan;
+use super::flow::{Flow, Plan};
 use crate::drop::DropReason;
+use crate::mac::HopKeys;
 use crate::stats::WorkerStats;
 use crate::tables::window::TooOld;
 use crate::tables::windows::Windows;
@@ -12,10 +13,10 @@ use crate::tables::windows::Windows;
 #[inline]
 pub fn run(packets: &mut [Packet], cache: &mut Cache, windows: &Windows, stats: &WorkerStats) {
     for packet in packets.iter_mut().filter(|packet| packet.fate.is_none()) {
-        let Ok(plan) = &mut cache[packet.slot].verdict else { continue };
+        let Flow { verdict: Ok(plan), keys, .. } = &mut cache[packet.slot] else { continue };
         let outcome = match &plan.window {
             Some(window) if !window.is_retired() => verdict(window.accept(packet.sequence(), plan.too_old)),
-            _ => with_new_window(plan, packet.sequence(), windows, stats),
+            _ => with_new_window(plan, keys.as_deref(), packet.sequence(), windows, stats),
         };
         if let Err(reason) = outcome {
             packet.drop(reason);
@@ -29,8 +30,14 @@ fn verdict(is_new: bool) -> Result<(), DropReason> {
 }
 
 #[inline(never)]
-fn with_new_window(plan: &mut Plan, sequence: u32, windows: &Windows, stats: &WorkerStats) -> Result<(), DropReason> {
-    plan.window = windows.get(plan.window_key, sequence);
+fn with_new_window(
+    plan: &mut Plan,
+    keys: Option<&HopKeys>,
+    sequence: u32,
+    windows: &Windows,
+    stats: &WorkerStats,
+) -> Result<(), DropReason> {
+    plan.window = windows.get_under(plan.window_key, sequence, keys.and_then(|keys| keys.generations()?.max()));
     match (&plan.window, plan.too_old) {
         (Some(window), too_old) => verdict(window.accept(sequence, too_old)),
         (None, TooOld::Refuse) => Err(DropReason::WindowLimit),

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use stitch_shared::auth::Hash;
 use stitch_shared::id::NodeId;
 use stitch_shared::ipsec::Offer;
 
@@ -40,7 +39,7 @@ impl HopChain {
     pub fn follow(&mut self, keyring: &mut Keyring, neighbor: NodeId, offer: &Offer) -> bool {
         let has_new = self.chain.follow(keyring, offer, |keyring, offer| {
             let shared = keyring.current.agree(neighbor, offer).ok()?;
-            let key = |direction| Arc::new(Key::new(Hash::Sha256, shared.hop(direction)));
+            let key = |direction| Arc::new(Key::derived(shared.hop(direction), keyring.rekeys));
             Some(Pair { send: key(Direction::Send), receive: key(Direction::Receive) })
         });
         if has_new {

@@ -78,6 +78,8 @@ pub struct HopKeys {
 pub struct Key {
     secret: Secret,
     keyed: Keyed,
+    /// That of this node's keys, if it was derived.
+    generation: u64,
     /// Raised when it has passed a MAC that no cached flow vouched for.
     pub heard: Heard,
 }
@@ -85,7 +87,12 @@ pub struct Key {
 impl Key {
     /// A key for HMAC with `hash`.
     pub fn new(hash: Hash, secret: Secret) -> Self {
-        Self { keyed: Keyed::new(hash, &secret), secret, heard: Heard::default() }
+        Self { keyed: Keyed::new(hash, &secret), secret, generation: 0, heard: Heard::default() }
+    }
+
+    /// A key that was derived from that `generation` of this node's.
+    pub fn derived(secret: Secret, generation: u64) -> Self {
+        Self { generation, ..Self::new(Hash::Sha256, secret) }
     }
 }
 
@@ -166,6 +173,11 @@ impl HopKeys {
     /// Whether they were.
     pub fn is_derived(&self) -> bool {
         self.is_derived
+    }
+
+    /// If they were, the generation of this node's keys that each accepted one comes from.
+    pub fn generations(&self) -> Option<impl Iterator<Item = u64>> {
+        self.is_derived.then(|| self.accepted.iter().map(|key| key.generation))
     }
 
     /// The key that signs.

@@ -21,6 +21,7 @@ use std::sync::Arc;
 
 use stitch_shared::auth::Auth;
 use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::Key;
 
 use self::backbone::Backbone;
 use self::edges::Edges;
@@ -30,6 +31,7 @@ use self::stamps::Stamps;
 use self::underlay::Underlay;
 use self::windows::Windows;
 pub use self::writer::{Census, PathView, SiteWriter, Writer};
+use crate::Nanos;
 use crate::drop::DropReason;
 use crate::mac::HopKeys;
 use crate::probe::Allowances;
@@ -65,6 +67,19 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// Frees the replay windows that are done with. Call it every [`Windows::SWEEP_PERIOD`].
+    pub fn sweep(&self, now: Nanos) {
+        let oldest = |sender| {
+            let credentials = match sender {
+                Key::Edge(key) => &self.edges.get(key)?.credentials,
+                Key::Gateway(id) => &self.adjacencies.by_id.get(&id)?.credentials,
+                _ => return None,
+            };
+            credentials.signing().ok()??.generations()?.min()
+        };
+        self.windows.iter().for_each(|windows| windows.sweep_knowing(now, oldest));
+    }
+
     /// Puts every replay window back to how it began, so that a capture can be played again. No worker may be running.
     pub fn rewind(&self) {
         self.windows.iter().for_each(|windows| windows.rewind());

@@ -2,6 +2,9 @@
 //!
 //! A window is found by the names of its SA, so it outlives a reload, a withdrawal and the flow cache. A window in use
 //! is never given to another SA: a sender that has its allowance gets no more until some of its own fall idle.
+//!
+//! An idle window goes at once if its packets passed only under derived keys that this node can never have again, since
+//! no replay of them would get past the MAC.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -46,6 +49,8 @@ struct Entry {
     /// The window's progress at the last sweep, and since when it has stood there.
     progress: AtomicU64,
     since: AtomicU64,
+    /// The latest generation of this node's keys that may have let a packet in, or the most if they were not derived.
+    generation: AtomicU64,
 }
 
 /// The table.
@@ -74,17 +79,26 @@ impl Windows {
 
     /// The window for `key`, made at `sequence` if it is new. `None` if the sender may have no more.
     pub fn get(&self, key: WindowKey, sequence: u32) -> Option<Window> {
+        self.get_under(key, sequence, None)
+    }
+
+    /// The same, for packets that pass under derived keys of this node's `generation` or an earlier one.
+    pub fn get_under(&self, key: WindowKey, sequence: u32, generation: Option<u64>) -> Option<Window> {
+        let join = |entry: &Entry| {
+            entry.generation.fetch_max(generation.unwrap_or(u64::MAX), Relaxed);
+            entry.window.clone()
+        };
         if let Some(entry) = self.entries.get(&key) {
-            return Some(entry.value().window.clone());
+            return Some(join(entry.value()));
         }
         let used = self.used.get_or_insert_with((key.sender, key.tenant), Arc::default).value().clone();
         let allowance = self.allowance(key.sender);
         used.fetch_update(Relaxed, Relaxed, |used| (used < allowance).then(|| used + 1)).ok()?;
 
         let window = Window::new(self.size, sequence);
-        let (progress, since) = Default::default();
-        let entry = Entry { window: window.clone(), first: sequence, used: used.clone(), progress, since };
-        let winner = self.entries.get_or_insert(key, entry).value().window.clone();
+        let (progress, since, generation) = Default::default();
+        let entry = Entry { window: window.clone(), first: sequence, used: used.clone(), progress, since, generation };
+        let winner = join(self.entries.get_or_insert(key, entry).value());
         if !winner.is(&window) {
             used.fetch_sub(1, Relaxed);
         }
@@ -105,6 +119,11 @@ impl Windows {
 
     /// Frees the windows that have been idle for long. Call it every [`Windows::SWEEP_PERIOD`].
     pub fn sweep(&self, now: Nanos) {
+        self.sweep_knowing(now, |_| None);
+    }
+
+    /// The same, given the `oldest` generation of the derived keys that each sender may still use.
+    pub(super) fn sweep_knowing(&self, now: Nanos, oldest: impl Fn(Key) -> Option<u64>) {
         for found in &self.entries {
             let entry = found.value();
             let progress = entry.window.progress();
@@ -113,7 +132,8 @@ impl Windows {
             }
             let crowded = entry.used.load(Relaxed) > self.allowance(found.key().sender) / 2;
             let idle = now.saturating_sub(entry.since.load(Relaxed));
-            if idle >= if crowded { IDLE_WHEN_CROWDED } else { IDLE } && found.remove() {
+            let is_spent = || idle > 0 && oldest(found.key().sender) > Some(entry.generation.load(Relaxed));
+            if (idle >= if crowded { IDLE_WHEN_CROWDED } else { IDLE } || is_spent()) && found.remove() {
                 entry.window.retire();
                 entry.used.fetch_sub(1, Relaxed);
             }

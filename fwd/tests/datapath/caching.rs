@@ -209,3 +209,14 @@ fn an_edge_that_starts_flow_after_flow_evicts_nobodys() {
     }
     assert_eq!(rig.stats[0].cache.evictions.get(), 0);
 }
+
+#[test]
+fn new_flows_take_the_places_of_those_that_a_change_has_outdated() {
+    let mut rig = Rig::with(|config| config.forwarder.flow_cache = 64);
+    for round in 1..=20 {
+        let auth = Auth::packet(round, 8);
+        rig.reload(|config| edge(config, PUNE).auth = Some(auth.configured()));
+        (0..20).for_each(|spi| _ = rig.forwards(PUNE.to(LIMA.id).signed(auth).spi(100 * u32::from(round) + spi)));
+    }
+    assert_eq!((rig.cache(), rig.stats[0].cache.evictions.get()), ((0, 400), 0));
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use stitch_fwd::datapath::Fate;
 use stitch_fwd::drop::DropReason;
 
 use crate::lab::Lab;
@@ -140,4 +141,29 @@ fn hop_keys_rotate_with_no_loss_and_the_old_ones_end() {
     settles(&mut lab);
     lab.drops(2, WAN, old, DropReason::AuthFailed);
     assert!((0..4).all(|node| lab.watched(node, false)[0].watched.unwrap().1 == 0), "no session has fallen");
+}
+
+#[test]
+fn a_gateway_frees_a_replay_window_once_no_key_of_its_packets_can_come_back() {
+    let mut lab = Lab::backbone("");
+    // How many windows the first gateway has after two sweeps, once these nodes have rekeyed.
+    let windows_after = |lab: &mut Lab, nodes: &[usize]| {
+        nodes.iter().for_each(|&node| lab.rekey(node));
+        assert_eq!(lab.stream(7 * SECOND), 0);
+        let (now, tables) = (lab.now, &lab.node(2).tables);
+        [now, now + 1].into_iter().for_each(|now| tables.sweep(now));
+        tables.windows.as_ref().unwrap().count()
+    };
+    let in_use = windows_after(&mut lab, &[]);
+    let old = lab.judge(0, RED, Client::v4(1, 2).numbered(RED, 1)).1;
+    assert!(matches!(lab.judge(2, WAN, old.clone()).0, Fate::Forward { .. }));
+
+    // A stale advertisement could bring back keys that only the edge has left.
+    assert_eq!(windows_after(&mut lab, &[0]), 2 * in_use);
+    assert_eq!(windows_after(&mut lab, &[2]), in_use);
+    lab.drops(2, WAN, old, DropReason::AuthFailed);
+    let new = lab.judge(0, RED, Client::v4(1, 2).numbered(RED, 2)).1;
+    assert!(matches!(lab.judge(2, WAN, new.clone()).0, Fate::Forward { .. }));
+    assert_eq!(windows_after(&mut lab, &[]), in_use);
+    lab.drops(2, WAN, new, DropReason::Replayed);
 }
