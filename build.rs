@@ -6,7 +6,7 @@ use std::process::{Command, exit};
 const HEADER: &str = "src/dpdk/shim.h";
 const SHIM: &str = "src/dpdk/shim.c";
 
-const FUNCTIONS: &str = "stitch_.*|rte_(eal_(init|cleanup)|dev_probe|strerror|version|thread_(un)?register\
+const FUNCTIONS: &str = "stitch_.*|rte_(eal_(init|cleanup)|dev_(probe|remove)|strerror|version|thread_(un)?register\
     |ring_(create|free)|mempool_(avail_count|free)|eth_(from_rings|(rx|tx)_queue_setup|macaddr_get|stats_get\
     |link_get_nowait|promiscuous_(en|dis)able|allmulticast_enable|dev_(get_port_by_name|info_get|socket_id|configure\
     |adjust_nb_rx_tx_desc|default_mac_addr_set|start|stop|close)))";

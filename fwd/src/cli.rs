@@ -58,6 +58,14 @@ pub enum Command {
         #[allow(missing_docs)]
         target: Target,
     },
+    /// Closes a port's device and opens it again, while the others go on forwarding
+    Reset {
+        /// The port's name
+        port: String,
+        #[command(flatten)]
+        #[allow(missing_docs)]
+        target: Target,
+    },
     /// Runs a capture through the forwarder
     Replay(Replay),
     /// Writes traffic that a config forwards, to replay
@@ -79,6 +87,7 @@ impl Command {
             Self::Drain { cancel: false, target } => {
                 order(&target, Request::Drain(true), "The gateway is draining. `show counters` tells when it is quiet.")
             }
+            Self::Reset { port, target } => reset(&port, &target),
             Self::Replay(replay) => replay.run(),
             Self::Generate(generate) => generate.run(),
         }
@@ -88,6 +97,15 @@ impl Command {
 fn order(target: &Target, request: Request, done: &str) -> anyhow::Result<()> {
     call::<_, ()>(target.run_dir()?, Program::Forwarder, &request)?;
     print(format_args!("{done}\n"))
+}
+
+fn reset(port: &str, target: &Target) -> anyhow::Result<()> {
+    let ports: Vec<Value> = call(target.run_dir()?, Program::Forwarder, &Request::Show(View::Ports))?;
+    let names = Vec::from_iter(ports.iter().filter_map(|row| row["name"].as_str()));
+    let Some(index) = names.iter().position(|&name| name == port) else {
+        anyhow::bail!("there is no port {port:?} (use {})", names.join(", "));
+    };
+    order(target, Request::Reset(index), "The port is being reset. `show ports` tells when its link is back.")
 }
 
 fn check(path: &Path) -> anyhow::Result<()> {

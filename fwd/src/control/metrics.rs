@@ -227,6 +227,12 @@ impl Forwarder {
         let links =
             ports.iter().zip(&self.links_up).map(|(port, up)| ([port.name.clone()], f64::from(*up == Some(true))));
         page.gauge("stitch_port_up", "Whether the port's link is up.", &["port"], links);
+        let each =
+            || ports.iter().enumerate().map(|(index, port)| ([port.name.clone()], index, port.attachment.device));
+        let backlogs = each().map(|(labels, port, _)| (labels, f64::from(self.has_backlog(port))));
+        page.gauge("stitch_port_backlog", "Whether more has just arrived than the workers take.", &["port"], backlogs);
+        let resets = each().map(|(labels, _, device)| (labels, self.resets.count(device)));
+        page.counter("stitch_port_resets_total", "Times that the port's device has been reset.", &["port"], resets);
     }
 
     fn state(&self, page: &mut Page) {

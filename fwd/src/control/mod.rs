@@ -7,6 +7,7 @@ mod cpus;
 mod metrics;
 mod ports;
 mod reload;
+mod reset;
 pub mod show;
 mod twins;
 mod views;
@@ -30,12 +31,13 @@ use tracing::{info, warn};
 use self::agent::Agent;
 use self::metrics::Endpoint;
 use self::ports::Ports;
+use self::reset::Resets;
 use self::twins::Pump;
 use crate::drop::DropReason;
 use crate::esp::ledger::Name;
 use crate::host::Host;
 use crate::keys::Established;
-use crate::probe::{Mailbox, Probing};
+use crate::probe::{Backlogs, Mailbox, Probing};
 use crate::stats::WorkerStats;
 use crate::tables::published::{Handle, Published};
 use crate::tables::windows::Windows;
@@ -65,14 +67,18 @@ pub enum Request {
     Rekey,
     /// Ask that traffic avoid this gateway, or stop asking.
     Drain(bool),
+    /// Close the device of the port with this index, and open it again.
+    Reset(usize),
 }
 
 /// A running forwarder. The fields stop in their order: workers first, devices last.
 struct Forwarder {
     crew: Crew,
     probing: Probing,
-    _pump: Option<Pump>,
+    backlogs: Arc<Backlogs>,
+    pump: Option<Pump>,
     host: Host,
+    resets: Resets,
     ports: Ports,
     path: PathBuf,
     /// The parts of the config in force that a reload may not change.
@@ -142,7 +148,10 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
                     false
                 }
                 _ = beat.tick() => forwarder.beat(),
-                _ = tick.tick() => forwarder.tick(),
+                _ = tick.tick() => {
+                    forwarder.mend_devices().await;
+                    forwarder.tick()
+                }
                 _ = sweep.tick() => {
                     forwarder.sweep();
                     false
@@ -171,7 +180,7 @@ impl Forwarder {
         let metrics = Endpoint::open(config.forwarder.metrics)?;
         let mut established = Established::on_disk();
         let associations = established.open(&config)?;
-        let (ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
+        let (mut ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
         let (host, taps) = Host::start(ports.specs(&config), &config.routes, &config.neighbors).await?;
         let (mut writer, published) = Writer::new(&config, ports.attachments.clone(), cpus.len());
         let (published, mailbox) = (Arc::new(published), Arc::<Mailbox>::default());
@@ -193,17 +202,20 @@ impl Forwarder {
         for (index, queues) in queues.into_iter().enumerate() {
             let (flows, stats) = (Worker::flows(&config), stats[index].clone());
             let (exchange, mailbox) = (exchange.clone(), mailbox.clone());
-            crew.start(cpus[index], ports.sockets(index), move || {
+            crew.start(cpus[index], ports.take_sockets(), move || {
                 Worker::new(index, queues, flows, stats, exchange, mailbox)
             })?;
         }
         let pools = (0..config.ports.len()).map(|port| ports.device(port).pool).collect();
-        let probing = Probing::start(published.clone(), mailbox, crew.first_bell(), pools, wanted, crew.epoch())?;
+        let probing =
+            Probing::start(published.clone(), mailbox.clone(), crew.first_bell(), pools, wanted, crew.epoch())?;
         Ok(Self {
             crew,
             probing,
-            _pump: pump,
+            backlogs: mailbox.backlogs.clone(),
+            pump,
             host,
+            resets: Resets::new(&ports),
             ports,
             path: path.into(),
             fixed: reload::Fixed::of(&config),
@@ -246,6 +258,11 @@ impl Forwarder {
                 self.writer.keyring().ask_for_rekey();
                 reply.send(Ok(()));
             }
+            Request::Reset(port) => {
+                let device = self.ports.attachments.get(port).map(|attachment| attachment.device);
+                let begun = device.map(|device| self.reset(device, "the operator asks for that"));
+                reply.send(begun.ok_or_else(|| "there is no such port".to_owned()));
+            }
             Request::Drain(_) if self.writer.site().is_some() => {
                 reply.send(Err::<(), _>("only a gateway can be drained".into()))
             }
@@ -274,10 +291,18 @@ impl Forwarder {
         self.writer.tick(self.now())
     }
 
+    /// Whether a port's receive queues have been backed up since the last tick but one.
+    fn has_backlog(&self, port: usize) -> bool {
+        self.backlogs.since(self.ports.attachments[port].device, self.now().saturating_sub(2 * nanos(TICK)))
+    }
+
     fn tick(&mut self) -> bool {
         self.writer.free_retired();
         let mut has_changed = false;
         for index in 0..self.links_up.len() {
+            if self.has_backlog(index) {
+                self.host.excuse(index);
+            }
             let (up, _) = self.ports.link(index);
             if self.links_up[index].replace(up) != Some(up) {
                 let name = &self.writer.tables().underlay.ports()[index].name;
@@ -300,9 +325,7 @@ impl Forwarder {
 
     /// On a thread of its own, since there may be millions of windows.
     fn sweep(&self) {
-        if let Some(windows) = self.writer.tables().windows.clone() {
-            let now = self.now();
-            tokio::task::spawn_blocking(move || windows.sweep(now));
-        }
+        let (tables, now) = (self.writer.tables().clone(), self.now());
+        tokio::task::spawn_blocking(move || tables.sweep(now));
     }
 }

@@ -30,9 +30,9 @@ pub struct Ports {
     /// The largest MTU that each port's device was set up for.
     pub largest_mtus: Vec<u16>,
     /// By port, the Linux interface that af_packet drives.
-    interfaces: Vec<Option<String>>,
-    /// By device, the socket of each of its queues, if it has such.
-    sockets: Vec<Vec<OwnedFd>>,
+    pub interfaces: Vec<Option<String>>,
+    /// By device, the sockets of its queues that no worker has taken, if it has such.
+    sockets: Vec<std::vec::IntoIter<OwnedFd>>,
 }
 
 /// One device before it starts.
@@ -84,7 +84,10 @@ impl Ports {
             queues.iter_mut().zip(own_queues).for_each(|(queues, queue)| queues.push(queue));
             devices.push(device);
             let added = before.added();
-            sockets.push(if interface(configured).is_some() && added.len() == cpus.len() { added } else { Vec::new() });
+            sockets.push(
+                if interface(configured).is_some() && added.len() == cpus.len() { added } else { Vec::new() }
+                    .into_iter(),
+            );
         }
 
         let indices = devices::indices(config);
@@ -102,9 +105,9 @@ impl Ports {
         Ok((Self { eal, devices, attachments, largest_mtus, interfaces, sockets }, queues))
     }
 
-    /// The socket of each of a worker's queues, if they all have one.
-    pub fn sockets(&self, worker: usize) -> Option<Vec<OwnedFd>> {
-        self.sockets.iter().map(|sockets| sockets.get(worker)?.try_clone().ok()).collect()
+    /// The socket of each of the next worker's queues, if they all have one.
+    pub fn take_sockets(&mut self) -> Option<Vec<OwnedFd>> {
+        Vec::from_iter(self.sockets.iter_mut().map(Iterator::next)).into_iter().collect()
     }
 
     /// The device of port number `port`.
@@ -115,16 +118,21 @@ impl Ports {
     /// Whether the port's link is up, and its speed in Mbit/s if that is known. af_packet makes both up.
     pub fn link(&self, port: usize) -> (bool, Option<u32>) {
         match &self.interfaces[port] {
-            Some(name) => (host::has_carrier(name).unwrap_or(true), None),
+            Some(name) => (!self.device(port).is_recalled() && host::has_carrier(name).unwrap_or(true), None),
             None => self.device(port).link(),
         }
     }
 
     /// Joins a port to its TAP.
     pub fn twin(&self, config: &Config, port: usize, tap: Tap) -> Result<Twin, host::Error> {
-        let longest = self.largest_mtus[port] + TAGGED_HEADER;
-        let segments = self.interfaces[port].as_ref().map(|name| Segments::open(name, longest)).transpose()?;
+        let segments = self.segments(port)?;
         Ok(Twin { port, tap, vlan: config.ports[port].vlan, pool: self.device(port).pool, segments })
+    }
+
+    /// Listens for the long frames of a port on a Linux interface.
+    pub fn segments(&self, port: usize) -> Result<Option<Segments>, host::Error> {
+        let longest = self.largest_mtus[port] + TAGGED_HEADER;
+        self.interfaces[port].as_ref().map(|name| Segments::open(name, longest)).transpose()
     }
 
     /// The ports as Linux needs to know them.

@@ -33,6 +33,7 @@ pub struct Twin {
 pub struct Pump {
     exchange: Arc<Exchange>,
     stop: Arc<AtomicBool>,
+    segments: mpsc::UnboundedSender<(usize, Segments)>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -46,11 +47,15 @@ impl Pump {
     ) -> std::io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (own_exchange, own_stop) = (exchange.clone(), stop.clone());
+        let (segments, mut new_segments) = mpsc::unbounded_channel();
         let thread = thread::Builder::new().name("twins".into()).spawn(move || {
             let mut frame = Vec::new();
             while !stop.load(Relaxed) {
                 while let Some(neighbor) = exchange.wanted.pop() {
                     let _ = wanted.try_send(neighbor);
+                }
+                while let Ok((port, segments)) = new_segments.try_recv() {
+                    twins.iter_mut().find(|twin| twin.port == port).map(|twin| twin.segments.replace(segments));
                 }
                 deliver(&mut twins, &exchange, &mut frame);
                 twins.retain(|twin| collect(twin, &exchange, &mut frame));
@@ -60,7 +65,13 @@ impl Pump {
                 wait(&twins, &exchange, &stop);
             }
         })?;
-        Ok(Self { exchange: own_exchange, stop: own_stop, thread: Some(thread) })
+        Ok(Self { exchange: own_exchange, stop: own_stop, segments, thread: Some(thread) })
+    }
+
+    /// Gives the twin of a port that has been reset a new socket for long frames.
+    pub fn replace(&self, port: usize, segments: Segments) {
+        let _ = self.segments.send((port, segments));
+        self.exchange.bell.ring();
     }
 }
 

@@ -1,18 +1,20 @@
 //! An Ethernet device, with one receive and one transmit queue for each worker.
 
-use std::ffi::CStr;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use stitch_shared::id::MacAddr;
 
-use super::{Burst, Eal, Error, NO_DRIVER, Pool, c_string, check, sys};
-use crate::datapath::BURST;
+use super::port::Port;
+use super::queue::Loan;
+use super::{Eal, Error, Pool, Queue};
 
 /// The length that is asked for each queue.
-const DESCRIPTORS: u16 = 1024;
-const ETHERNET_MTU: u16 = 1500;
+pub(super) const DESCRIPTORS: u16 = 1024;
+pub(super) const ETHERNET_MTU: u16 = 1500;
 /// The header, a VLAN tag and the CRC, and af_packet's own header.
-const FRAME_OVERHEAD: u16 = 128;
+pub(super) const FRAME_OVERHEAD: u16 = 128;
 
 /// How to set a device up.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +73,12 @@ pub struct NicStats {
 /// A device that has started. It stops when it and all its queues have been dropped.
 #[derive(Debug)]
 pub struct Device {
-    port: u16,
+    /// `None` while it is closed. Locked for every call but the queues'.
+    port: Mutex<Option<Port>>,
+    /// What it can be made from again.
+    devargs: Option<String>,
+    options: DeviceOptions,
+    pub(super) loan: Loan,
     /// The name of its driver.
     pub driver: String,
     /// The address that it sends from.
@@ -91,167 +98,97 @@ pub struct Device {
 impl Device {
     /// Starts the device that `devargs` describes, after making it if EAL has not found it already.
     pub fn open(eal: Eal, devargs: &str, options: DeviceOptions) -> Result<(Arc<Self>, Vec<Queue>), Error> {
-        let (name, whole) = (c_string(devargs.split(',').next().unwrap_or(devargs))?, c_string(devargs)?);
-        let mut port = 0;
-        // SAFETY: EAL has started, and all arguments outlive the calls.
-        let found = unsafe {
-            sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut port) == 0
-                || sys::rte_dev_probe(whole.as_ptr()) == 0
-                    && sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut port) == 0
-        };
-        if !found {
-            return Err(Error::new("open it", NO_DRIVER));
-        }
-        Self::start(eal, port, options)
+        Self::start(eal, Port::probe(eal, devargs)?, Some(devargs.into()), options)
     }
 
-    pub(super) fn start(eal: Eal, port: u16, options: DeviceOptions) -> Result<(Arc<Self>, Vec<Queue>), Error> {
-        let mut info = sys::rte_eth_dev_info::default();
-        // SAFETY: `info` outlives the call, and then names a static string.
-        let driver = unsafe {
-            check("query it", sys::rte_eth_dev_info_get(port, &mut info))?;
-            CStr::from_ptr(info.driver_name).to_string_lossy().into_owned()
-        };
-        let most = info.max_rx_queues.min(info.max_tx_queues);
-        if options.queues > most {
-            let cause = format!("it has {most} (list fewer CPUs in `workers`)");
-            return Err(Error::new(format!("give each of {} workers a queue", options.queues), cause));
-        }
-        let settings = settings(&info, &options);
-
-        // SAFETY: it only reads the device's description.
-        let node = unsafe { sys::rte_eth_dev_socket_id(port) };
-        let pool = Pool::new(eal, &format!("port{port}"), options.mbufs, options.frame(), node, options.dma)?;
-        let mut device = Self {
-            port,
-            driver,
-            mac: MacAddr::default(),
+    pub(super) fn start(
+        eal: Eal,
+        mut port: Port,
+        devargs: Option<String>,
+        options: DeviceOptions,
+    ) -> Result<(Arc<Self>, Vec<Queue>), Error> {
+        let (id, node) = (port.id(), port.numa_node());
+        let pool =
+            Pool::new(eal, &format!("port{}", Self::next_number()), options.mbufs, options.frame(), node, options.dma)?;
+        let started = port.start(&options, pool)?;
+        let device = Arc::new(Self {
+            port: Some(port).into(),
+            devargs,
+            options: DeviceOptions { mac: Some(started.mac), ..options },
+            loan: Loan::new(options.queues),
+            driver: started.driver,
+            mac: started.mac,
             pool,
             numa_node: node.try_into().ok(),
-            checks_sums: settings.rxmode.offloads != 0,
-            sums_udp: settings.txmode.offloads != 0,
-            has_rss: settings.rxmode.mq_mode == sys::RTE_ETH_MQ_RX_RSS,
-        };
-        let (mut rx, mut tx) = (DESCRIPTORS, DESCRIPTORS);
-        // SAFETY: no queue has been handed out yet, and the pool lasts for ever.
-        unsafe {
-            check("configure it", sys::rte_eth_dev_configure(port, options.queues, options.queues, &settings))?;
-            check("size its queues", sys::rte_eth_dev_adjust_nb_rx_tx_desc(port, &mut rx, &mut tx))?;
-            for queue in 0..options.queues {
-                let (node, defaults) = (node.cast_unsigned(), std::ptr::null::<()>());
-                check(
-                    "set up a receive queue",
-                    sys::rte_eth_rx_queue_setup(port, queue, rx, node, defaults.cast(), pool.raw()),
-                )?;
-                check("set up a transmit queue", sys::rte_eth_tx_queue_setup(port, queue, tx, node, defaults.cast()))?;
-            }
-            check("start it", sys::rte_eth_dev_start(port))?;
-        }
-        device.mac = device.listen(&options)?;
-
-        let device = Arc::new(device);
-        let queues = (0..options.queues)
-            .map(|index| Queue { port, index, prepare: device.sums_udp, device: device.clone() })
-            .collect();
+            checks_sums: started.checks_sums,
+            sums_udp: started.sums_udp,
+            has_rss: started.has_rss,
+        });
+        let queues = (0..options.queues).map(|index| Queue::new(device.clone(), id, index)).collect();
         Ok((device, queues))
     }
 
-    /// Has it receive what is sent to its Ethernet address and to groups, and returns that address.
-    fn listen(&self, options: &DeviceOptions) -> Result<MacAddr, Error> {
-        let mut own = sys::rte_ether_addr::default();
-        // SAFETY: the addresses outlive the calls. A driver that cannot filter lets everything in anyway.
-        unsafe {
-            check("read its Ethernet address", sys::rte_eth_macaddr_get(self.port, &mut own))?;
-            let mac = options.mac.unwrap_or(MacAddr(own.addr_bytes));
-            let mut wanted = sys::rte_ether_addr { addr_bytes: mac.0 };
-            let unfiltered = options.promiscuous
-                || mac.0 != own.addr_bytes && sys::rte_eth_dev_default_mac_addr_set(self.port, &mut wanted) != 0;
-            if unfiltered || sys::rte_eth_allmulticast_enable(self.port) != 0 {
-                sys::rte_eth_promiscuous_enable(self.port);
-            }
-            Ok(mac)
-        }
+    /// Pools are never freed and need names of their own, but DPDK uses a port's ID again.
+    fn next_number() -> u32 {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        NEXT.fetch_add(1, Relaxed)
+    }
+
+    /// What `look` makes of the port, unless that is being reset or is not to be touched.
+    fn look<T: Default>(&self, look: impl FnOnce(&Port) -> Option<T>) -> T {
+        self.port.try_lock().ok().and_then(|port| look(port.as_ref()?)).unwrap_or_default()
     }
 
     /// Whether its link is up, and its speed in Mbit/s if that is known.
     pub fn link(&self) -> (bool, Option<u32>) {
-        // SAFETY: the device is open.
-        let link = unsafe { sys::stitch_link(self.port) };
-        (link.up, Some(link.mbit_per_second).filter(|&speed| speed > 0))
+        self.look(|port| port.link().filter(|_| !self.is_recalled()))
     }
 
-    /// Its own counters.
+    /// Its own counters. They start again when it is reset.
     pub fn stats(&self) -> NicStats {
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the device is open. A driver with no counters leaves the zeros.
-        unsafe { sys::rte_eth_stats_get(self.port, &mut stats) };
-        NicStats { missed: stats.imissed, no_mbuf: stats.rx_nombuf, rx_errors: stats.ierrors, tx_errors: stats.oerrors }
+        self.look(Port::stats)
     }
-}
 
-fn settings(info: &sys::rte_eth_dev_info, options: &DeviceOptions) -> sys::rte_eth_conf {
-    let mut settings = sys::rte_eth_conf::default();
-    // Drivers without hardware claim no more than Ethernet's MTU, and carry whatever fits an mbuf.
-    let unlimited = info.max_rx_pktlen <= u32::from(ETHERNET_MTU + FRAME_OVERHEAD) && !options.dma;
-    settings.rxmode.mtu = if unlimited { ETHERNET_MTU } else { options.largest_mtu() }.into();
-    settings.rxmode.offloads = info.rx_offload_capa & sys::STITCH_RX_OFFLOAD_CKSUM;
-    if options.sends_ipv6 {
-        settings.txmode.offloads = info.tx_offload_capa & sys::STITCH_TX_OFFLOAD_UDP_CKSUM;
+    /// Whether its driver has asked for a reset, or has reported it gone.
+    pub fn is_broken(&self) -> bool {
+        self.look(|port| Some(port.is_broken()))
     }
-    let hashed = info.flow_type_rss_offloads & sys::STITCH_RSS_IP_AND_UDP;
-    if options.queues > 1 && hashed != 0 {
-        settings.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
-        settings.rx_adv_conf.rss_conf.rss_hf = hashed;
-    }
-    settings
-}
 
-impl Drop for Device {
-    fn drop(&mut self) {
-        // SAFETY: every queue holds the device, so none is in use.
-        unsafe {
-            sys::rte_eth_promiscuous_disable(self.port);
-            sys::rte_eth_dev_stop(self.port);
-            sys::rte_eth_dev_close(self.port);
+    /// Begins a reset, by asking for its queues. Each stops when it is next to receive.
+    pub fn recall(&self) {
+        self.loan.recall();
+    }
+
+    /// Whether a reset has begun, and has yet to end.
+    pub fn is_recalled(&self) -> bool {
+        self.loan.is_recalled()
+    }
+
+    /// Whether all its queues have stopped for a reset.
+    pub fn is_at_rest(&self) -> bool {
+        self.loan.is_returned()
+    }
+
+    /// Closes it once it is at rest, as far as it was open.
+    pub fn close(&self) -> Result<(), Error> {
+        self.lock_at_rest()?.take().map_or(Ok(()), Port::remove)
+    }
+
+    /// Ends a reset: makes it anew, with the same address and pool, and lets its queues go on. They get the `sockets`
+    /// that the driver has then. `rte_eth_dev_reset` would do less, and few drivers have it.
+    pub fn reopen(&self, eal: Eal, sockets: impl FnOnce() -> Vec<OwnedFd>) -> Result<(), Error> {
+        let mut slot = self.lock_at_rest()?;
+        let devargs = self.devargs.as_ref().filter(|_| slot.is_none());
+        let port = slot.insert(Port::probe(eal, devargs.ok_or_else(|| Error::new("open it", "it is not closed"))?)?);
+        if port.start(&self.options, self.pool)?.sums_udp != self.sums_udp {
+            return Err(Error::new("use it", "it has other offloads now (restart stitch-fwd)"));
         }
-    }
-}
-
-/// One worker's pair of queues on a device.
-#[derive(Debug)]
-pub struct Queue {
-    port: u16,
-    index: u16,
-    prepare: bool,
-    device: Arc<Device>,
-}
-
-impl Queue {
-    /// The pool that it receives into.
-    pub fn pool(&self) -> Pool {
-        self.device.pool
+        self.loan.lend(port.id(), sockets());
+        Ok(())
     }
 
-    /// Fills `burst` with what has arrived. What it held is freed.
-    #[inline]
-    pub fn receive(&mut self, burst: &mut Burst) {
-        burst.clear();
-        // SAFETY: only this value uses the queue. An `Mbuf` is a pointer, and the driver gives up those that it writes.
-        unsafe {
-            let count = sys::stitch_rx_burst(self.port, self.index, burst.as_mut_ptr().cast(), BURST as u16);
-            burst.set_len(count.into());
-        }
-    }
-
-    /// Sends from the front of `burst`, and leaves in it what the driver did not take.
-    #[inline]
-    pub fn transmit(&mut self, burst: &mut Burst) {
-        // SAFETY: as in `receive`. The driver owns the mbufs that it took, so they are removed without being dropped.
-        unsafe {
-            let (len, mbufs) = (burst.len(), burst.as_mut_ptr());
-            let sent = usize::from(sys::stitch_tx_burst(self.port, self.index, mbufs.cast(), len as u16, self.prepare));
-            mbufs.copy_from(mbufs.add(sent), len - sent);
-            burst.set_len(len - sent);
-        }
+    fn lock_at_rest(&self) -> Result<MutexGuard<'_, Option<Port>>, Error> {
+        let port = self.port.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.is_at_rest() { Ok(port) } else { Err(Error::new("reset it", "its queues are in use")) }
     }
 }

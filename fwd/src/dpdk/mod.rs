@@ -1,17 +1,20 @@
 //! DPDK behind safe owners. Every call into it is in this module.
 //!
 //! EAL starts once and its pools last as long as the process, so an [`Mbuf`] needs no lifetime. A [`Queue`] keeps its
-//! device open, and there is only one of each, which is what lets a worker use it without a lock.
+//! device open until it is recalled, and there is only one of each, which is what lets a worker use it without a lock.
 #![allow(unsafe_code)]
 
 mod device;
 mod eal;
 mod mbuf;
+mod port;
+mod queue;
 mod ring;
 
-pub use self::device::{Device, DeviceOptions, NicStats, Queue};
+pub use self::device::{Device, DeviceOptions, NicStats};
 pub use self::eal::{Eal, EalOptions};
 pub use self::mbuf::{Burst, Mbuf, Pool};
+pub use self::queue::Queue;
 pub use self::ring::RingDevice;
 
 #[allow(warnings, clippy::all, clippy::undocumented_unsafe_blocks, clippy::unwrap_used, unnecessary_transmutes)]

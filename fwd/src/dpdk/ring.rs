@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::port::Port;
 use super::{Device, DeviceOptions, Eal, Error, Mbuf, Queue, c_string, sys};
 
 const SLOTS: u32 = 256;
@@ -28,7 +29,7 @@ impl RingDevice {
         // SAFETY: each array holds one valid ring, and is copied.
         let port = unsafe { sys::rte_eth_from_rings(name.as_ptr(), &arriving.as_ptr(), 1, &leaving.as_ptr(), 1, 0) };
         let port = port.try_into().map_err(|_| Error::last("make a ring device"))?;
-        let (device, queues) = Device::start(eal, port, options)?;
+        let (device, queues) = Device::start(eal, Port(port), None, options)?;
         Ok((Self { arriving, leaving }, device, queues))
     }
 

@@ -1,6 +1,7 @@
 #include "shim.h"
 
 #include <linux/if_packet.h>
+#include <stdatomic.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -24,6 +25,46 @@ int setsockopt(int socket, int level, int name, const void *value, socklen_t len
 int stitch_errno(void)
 {
 	return rte_errno;
+}
+
+static atomic_int conditions[RTE_MAX_ETHPORTS];
+
+/* Runs on DPDK's interrupt thread, from which a device must not be closed. */
+static int on_event(uint16_t port, enum rte_eth_event_type event, void *condition, void *details)
+{
+	int old = conditions[port];
+
+	(void)event, (void)details;
+	while (old != STITCH_BROKEN && !atomic_compare_exchange_weak(&conditions[port], &old, (intptr_t)condition))
+		;
+	return 0;
+}
+
+/* Has the driver report on a device that is about to be configured with `settings`. */
+int stitch_watch(uint16_t port, const struct rte_eth_dev_info *info, struct rte_eth_conf *settings)
+{
+	static const struct {
+		enum rte_eth_event_type event;
+		intptr_t condition;
+	} meanings[] = {
+		{RTE_ETH_EVENT_INTR_RESET, STITCH_BROKEN},
+		{RTE_ETH_EVENT_INTR_RMV, STITCH_BROKEN},
+		{RTE_ETH_EVENT_ERR_RECOVERING, STITCH_RECOVERING},
+		{RTE_ETH_EVENT_RECOVERY_SUCCESS, STITCH_SOUND},
+		{RTE_ETH_EVENT_RECOVERY_FAILED, STITCH_BROKEN},
+	};
+	int error = 0;
+
+	conditions[port] = STITCH_SOUND;
+	settings->intr_conf.rmv = (*info->dev_flags & RTE_ETH_DEV_INTR_RMV) != 0;
+	for (size_t i = 0; i < RTE_DIM(meanings) && error == 0; i++)
+		error = rte_eth_dev_callback_register(port, meanings[i].event, on_event, (void *)meanings[i].condition);
+	return error;
+}
+
+enum stitch_condition stitch_condition_of(uint16_t port)
+{
+	return conditions[port];
 }
 
 struct stitch_link stitch_link(uint16_t port)

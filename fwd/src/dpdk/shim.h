@@ -38,7 +38,12 @@ struct stitch_link {
 	uint32_t mbit_per_second; /* 0 if unknown */
 };
 
+/* What a driver has last reported of its device. */
+enum stitch_condition { STITCH_SOUND, STITCH_RECOVERING, STITCH_BROKEN };
+
 int stitch_errno(void);
+int stitch_watch(uint16_t port, const struct rte_eth_dev_info *info, struct rte_eth_conf *settings);
+enum stitch_condition stitch_condition_of(uint16_t port);
 struct stitch_link stitch_link(uint16_t port);
 struct rte_mempool *stitch_pool_create(const char *name, unsigned count, unsigned cache, uint16_t private_size,
 				       uint16_t data_room, int socket, bool dma);

@@ -27,7 +27,7 @@ use self::netlink::{LinkChange, Netlink};
 pub use self::segments::Segments;
 pub use self::tap::Tap;
 use self::twin::Twin;
-use self::watcher::Watcher;
+use self::watcher::{Notice, Watcher};
 
 /// A port, as Linux needs to know it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,6 +102,11 @@ pub enum Update {
 /// The Ethernet address of a Linux interface.
 pub fn interface_mac(name: &str) -> Result<MacAddr, Error> {
     Ok(twin::find_interface(&open_netlink()?, name)?.mac)
+}
+
+/// The index of an interface, if there is one of that name. One that is made anew has another.
+pub fn interface_index(name: &str) -> Result<Option<u32>, Error> {
+    Ok(open_netlink()?.link(name).context(|| format!("look up interface {name}"))?.map(|link| link.index))
 }
 
 /// Whether an interface is up and has a carrier. One that has gone has none.
@@ -202,6 +207,21 @@ impl Host {
         if let Some(active) = &self.0 {
             active.watcher.demand((port, address));
         }
+    }
+
+    /// Says that a port has a backlog, so that neighbours whose answers it loses are not given up.
+    pub fn excuse(&self, port: usize) {
+        self.0.iter().for_each(|active| active.watcher.notify(Notice::Backlog(port)));
+    }
+
+    /// Takes up a port's interface again, if it has been deleted and made anew.
+    pub fn reattach(&mut self, port: usize) -> Result<(), Error> {
+        let Some(Active { watcher, twins, plan }) = &mut self.0 else { return Ok(()) };
+        let Some(twin) = &mut twins[port] else { return Ok(()) };
+        let old = twin.index();
+        twin.reattach(&plan.ports[port])?;
+        watcher.notify(Notice::Replaced([old, twin.index()]));
+        twin.apply(&plan.ports[port], &entries::wanted(plan, port))
     }
 
     /// Passes a port's link state on to its TAP, so that Linux and the routing daemons see it.

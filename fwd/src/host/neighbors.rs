@@ -15,6 +15,8 @@ use super::Update;
 pub const PACE: Duration = Duration::from_secs(1);
 /// How long a neighbour that is not a router is retried after it was last asked for or alive.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Linux gives a neighbour up after three probes, a second apart.
+const EXCUSE: Duration = Duration::from_secs(4);
 /// The most neighbours, routers aside, that are kept fresh.
 const MAX_KEPT: usize = 16_384;
 /// The most that are asked for and have not answered: half of the kernel's table as it comes (`gc_thresh3`).
@@ -61,6 +63,8 @@ pub struct Neighbors {
     due: BTreeSet<Key>,
     dirty: BTreeSet<Key>,
     reported: BTreeMap<Key, MacAddr>,
+    /// By port, until when a neighbour that does not answer keeps its MAC.
+    excused: BTreeMap<usize, Instant>,
 }
 
 impl Neighbors {
@@ -70,7 +74,18 @@ impl Neighbors {
         self.table.clear();
     }
 
+    /// The port may have lost its neighbours' answers.
+    pub fn excuse(&mut self, port: usize, now: Instant) {
+        self.excused.insert(port, now + EXCUSE);
+    }
+
     pub fn set(&mut self, key: Key, state: State, now: Instant) {
+        let is_excused = self.excused.get(&key.0).is_some_and(|&until| now < until);
+        let state = match (state, self.table.get(&key)) {
+            // It is then probed again, and so Linux will have more to say of it.
+            (State::Unknown, Some(&(State::Fresh(mac) | State::Stale(mac)))) if is_excused => State::Stale(mac),
+            _ => state,
+        };
         if state == State::Unknown {
             self.table.remove(&key);
         } else {
@@ -187,6 +202,24 @@ mod tests {
         assert_eq!(neighbors.poll_update(), None);
         neighbors.clear();
         assert_eq!(neighbors.poll_update(), update(None));
+    }
+
+    #[test]
+    fn a_port_with_a_backlog_keeps_its_silent_neighbors_until_that_is_over() {
+        let (mut neighbors, now) = (Neighbors::default(), Instant::now());
+        let elsewhere = (1, key(1).1);
+        for key in [key(1), elsewhere] {
+            neighbors.set(key, State::Fresh(MAC), now);
+            neighbors.poll_update();
+            neighbors.excuse(0, now);
+            neighbors.set(key, State::Unknown, now);
+        }
+        let gone = |(port, address)| [Some(Update::Neighbor { port, address, mac: None }), None];
+        assert_eq!([neighbors.poll_update(), neighbors.poll_update()], gone(elsewhere));
+        neighbors.tick(now + PACE);
+        assert!(probes(&mut neighbors).contains(&key(1)));
+        neighbors.set(key(1), State::Unknown, now + EXCUSE);
+        assert_eq!([neighbors.poll_update(), neighbors.poll_update()], gone(key(1)));
     }
 
     #[test]

@@ -77,7 +77,7 @@ pub enum Edit {
 
 #[derive(Default)]
 pub struct Routes {
-    ports: Ports,
+    pub ports: Ports,
     /// Whether each port has a best route of its own.
     by_port: bool,
     /// The most preferred first.

@@ -35,6 +35,7 @@ pub struct Twin {
     interface: Option<Link>,
     kind: Kind,
     installed: Installed,
+    mutes: bool,
     raised_mtu: bool,
 }
 
@@ -68,13 +69,31 @@ impl Twin {
                 (link, Kind::Tap(tap), Installed::default())
             }
         };
-        let twin = Self { netlink, link, interface, kind, installed, raised_mtu: false };
+        let twin = Self { netlink, link, interface, kind, installed, mutes: !in_use, raised_mtu: false };
         match &twin.interface {
             Some(link) if in_use => mute::unmute(&twin.netlink, link)?,
             Some(link) => mute::mute(&twin.netlink, link)?,
             None => {}
         }
         Ok(Some(twin))
+    }
+
+    /// Does for an interface that has been made anew what [`Twin::open`] did for the last. The kind of twin stays.
+    pub fn reattach(&mut self, spec: &PortSpec) -> Result<(), Error> {
+        let Some(old) = &self.interface else { return Ok(()) };
+        let new = find_interface(&self.netlink, &old.name)?;
+        if new.index == old.index {
+            return Ok(());
+        }
+        match self.kind {
+            Kind::Shared { .. } => {
+                (self.kind, self.link, self.installed) = (share(spec, &new)?, new.clone(), Installed::default())
+            }
+            Kind::Tap(_) if self.mutes => mute::mute(&self.netlink, &new)?,
+            Kind::Tap(_) => {}
+        }
+        (self.interface, self.raised_mtu) = (Some(new), false);
+        Ok(())
     }
 
     /// The twin's interface index.
@@ -119,7 +138,8 @@ impl Twin {
 
     fn restore(&mut self) -> Result<(), Error> {
         let Some(found) = &self.interface else { return Ok(()) };
-        let current = find_interface(&self.netlink, &found.name)?;
+        let current = self.netlink.link(&found.name).context(|| format!("look up interface {}", found.name))?;
+        let Some(current) = current.filter(|current| current.index == found.index) else { return Ok(()) };
         match self.kind {
             Kind::Tap(_) => mute::unmute(&self.netlink, &current)?,
             Kind::Shared { .. } => self.installed.reconcile(&self.netlink, &current, &BTreeSet::new())?,

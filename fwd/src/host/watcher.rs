@@ -30,7 +30,16 @@ const SETTLE: Duration = Duration::from_millis(20);
 pub struct Watcher {
     updates: mpsc::Receiver<Vec<Update>>,
     demands: mpsc::Sender<Key>,
+    notices: mpsc::UnboundedSender<Notice>,
     configured: watch::Sender<Configured>,
+}
+
+/// News of a port. There are at most two a second for each.
+pub enum Notice {
+    /// It has a backlog.
+    Backlog(usize),
+    /// Its twin has been made anew, with the second interface index in place of the first.
+    Replaced([u32; 2]),
 }
 
 #[derive(Default)]
@@ -45,7 +54,8 @@ impl Watcher {
         let (update_sender, updates) = mpsc::channel(1);
         let (demands, demand_receiver) = mpsc::channel(DEMANDS);
         let (configured, configured_receiver) = watch::channel(Configured::default());
-        let watcher = Self { updates, demands, configured };
+        let (notices, notice_receiver) = mpsc::unbounded_channel();
+        let watcher = Self { updates, demands, notices, configured };
         watcher.configure(plan);
 
         let duty = |port: usize| plan.ports[port].duty;
@@ -56,7 +66,15 @@ impl Watcher {
         let mirror = Mirror { routes, neighbors: Neighbors::default(), addresses, ports };
         let (netlink, subscription) = (Netlink::open()?, Subscription::open()?);
         thread::Builder::new().name("host".into()).spawn(move || {
-            let work = run(mirror, netlink, subscription, update_sender, demand_receiver, configured_receiver);
+            let work = run(
+                mirror,
+                netlink,
+                subscription,
+                update_sender,
+                demand_receiver,
+                notice_receiver,
+                configured_receiver,
+            );
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             if let Err(error) = runtime.and_then(|runtime| runtime.block_on(work)) {
                 tracing::error!("routes and neighbors are no longer read from the kernel: {error}");
@@ -77,6 +95,10 @@ impl Watcher {
         let _ = self.demands.try_send(key);
     }
 
+    pub fn notify(&self, notice: Notice) {
+        let _ = self.notices.send(notice);
+    }
+
     /// `None` if the thread has failed.
     pub async fn next(&mut self) -> Option<Vec<Update>> {
         self.updates.recv().await
@@ -89,6 +111,7 @@ async fn run(
     subscription: Subscription,
     updates: mpsc::Sender<Vec<Update>>,
     mut demands: mpsc::Receiver<Key>,
+    mut notices: mpsc::UnboundedReceiver<Notice>,
     mut configured: watch::Receiver<Configured>,
 ) -> io::Result<()> {
     let interest = Interest::READABLE | Interest::ERROR;
@@ -141,6 +164,13 @@ async fn run(
                 }
             }
             Some(key) = demands.recv() => mirror.neighbors.demand(key, Instant::now()),
+            Some(notice) = notices.recv() => match notice {
+                Notice::Backlog(port) => mirror.neighbors.excuse(port, Instant::now()),
+                Notice::Replaced(indices) => {
+                    mirror.renumber(indices);
+                    dump_due.get_or_insert(rested);
+                }
+            },
             changed = configured.changed() => {
                 if changed.is_err() {
                     return Ok(());
@@ -186,6 +216,14 @@ impl Mirror {
             Event::Overflow => return false,
         }
         true
+    }
+
+    /// A dump must follow.
+    fn renumber(&mut self, [old, new]: [u32; 2]) {
+        for ports in [&mut self.ports, &mut self.routes.ports] {
+            ports.remove(&old).map(|port| ports.insert(new, port));
+        }
+        self.addresses.remove(&old).map(|known| self.addresses.insert(new, known));
     }
 
     fn dump(&mut self, netlink: &Netlink) -> io::Result<bool> {

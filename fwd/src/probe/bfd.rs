@@ -7,6 +7,9 @@ const MICROSECOND: Nanos = 1000;
 /// The least Desired Min TX Interval of a session that is not up (§6.8.3).
 const SLOW: u32 = 1_000_000;
 
+/// The most Detection Times that a silence is forgiven for.
+const MOST_FORGIVEN: Nanos = 32;
+
 const DETECTION_TIME_EXPIRED: u8 = 1;
 const NEIGHBOR_SIGNALED_DOWN: u8 = 3;
 
@@ -33,6 +36,8 @@ pub struct Session {
     earlier: Option<Intervals>,
     /// The last packet received, and when, until a Detection Time has passed.
     remote: Option<(Control, Nanos)>,
+    /// Silence counts only from this time.
+    forgiven_at: Nanos,
     /// When the last packet was sent, and by how many 256ths of a quarter the wait for the next is shortened.
     sent: Option<(Nanos, u8)>,
     owes_final: bool,
@@ -52,6 +57,7 @@ impl Session {
             advertised: Intervals { send: interval.max(SLOW), receive: interval },
             earlier: None,
             remote: None,
+            forgiven_at: 0,
             sent: None,
             owes_final: false,
         }
@@ -113,7 +119,13 @@ impl Session {
     }
 
     fn expires_at(&self) -> Option<Nanos> {
-        Some(self.remote?.1 + self.detection_time()?)
+        let (heard_at, time) = (self.remote?.1, self.detection_time()?);
+        Some((heard_at.max(self.forgiven_at) + time).min(heard_at + MOST_FORGIVEN * time))
+    }
+
+    /// Starts the Detection Time again, because this end may have lost what was sent to it. There is a limit to that.
+    pub fn forgive(&mut self, now: Nanos) {
+        self.forgiven_at = now;
     }
 
     /// Whether that time has passed, which [`Session::poll`] has yet to act on.

@@ -4,8 +4,8 @@
 //! nor replay costs a neighbour its sessions, and no neighbour can crowd out another's.
 
 use std::net::SocketAddr;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
 use crossbeam_queue::ArrayQueue;
@@ -13,7 +13,7 @@ use once_cell::race::OnceBox;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{EdgeKey, MAX_LOCATORS};
 
-use super::{Far, Path};
+use super::{Backlogs, Far, Path};
 use crate::dpdk::Mbuf;
 use crate::drop::DropReason;
 use crate::tables::Credentials;
@@ -133,13 +133,20 @@ pub struct Mailbox {
     pub letters: ArrayQueue<Letter>,
     /// From the prober, each with the index of its port.
     pub frames: ArrayQueue<(usize, Mbuf)>,
+    /// Which devices may have lost probes.
+    pub backlogs: Arc<Backlogs>,
     /// The prober's thread. A replay has none, and its oldest letters are thrown away.
     pub(super) reader: OnceLock<Thread>,
 }
 
 impl Default for Mailbox {
     fn default() -> Self {
-        Self { letters: ArrayQueue::new(LETTERS), frames: ArrayQueue::new(FRAMES), reader: OnceLock::new() }
+        Self {
+            letters: ArrayQueue::new(LETTERS),
+            frames: ArrayQueue::new(FRAMES),
+            backlogs: Arc::default(),
+            reader: OnceLock::new(),
+        }
     }
 }
 

@@ -4,6 +4,7 @@
 //! tables' writer gives the [`Prober`] its [`Order`]s and takes its [`Report`]s. Workers bring it [`Letter`]s, and send
 //! what it makes.
 
+mod backlog;
 pub mod bfd;
 mod damper;
 mod mailbox;
@@ -25,6 +26,7 @@ use stitch_shared::config::{Class, Probes};
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{EdgeKey, Socket};
 
+pub use self::backlog::Backlogs;
 pub use self::mailbox::{Allowances, Letter, Mailbox, Neighbor, PROBES_PER_NODE};
 pub use self::prober::{Prober, Reading};
 pub use self::stun::Asker;

@@ -4,12 +4,13 @@
 //! authentic session by the way that it came, for as long as it hears it. Only two gateways share one session.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use stitch_shared::config::{Class, Probes};
 
 use super::stun::Client;
 use super::watch::{Context, Watch};
-use super::{Course, Far, Letter, Order, Outgoing, Path, Report, Verdict, bfd};
+use super::{Backlogs, Course, Far, Letter, Order, Outgoing, Path, Report, Verdict, bfd};
 use crate::tables::Tables;
 use crate::wire::bfd::State;
 use crate::wire::probe::{Body, Echo, Probe};
@@ -68,6 +69,8 @@ pub struct Prober {
     stun: Vec<Client>,
     serial: u64,
     random: fastrand::Rng,
+    /// Which devices may have lost probes.
+    pub backlogs: Arc<Backlogs>,
     /// What is to be sent.
     pub outgoing: Vec<Outgoing>,
     /// What the writer has yet to hear. Of each thing only the latest is kept.
@@ -78,9 +81,10 @@ pub struct Prober {
 impl Prober {
     /// Serial numbers go on from `serial`, which should be above any that an earlier run has used.
     pub fn new(serial: u64, seed: u64) -> Self {
-        let (settings, classes, sessions, names, timers, stun, outgoing, reports, mapped) = Default::default();
+        let (settings, classes, sessions, names, timers, stun, backlogs, outgoing, reports, mapped) =
+            Default::default();
         let random = fastrand::Rng::with_seed(seed);
-        Self { settings, classes, sessions, names, timers, stun, serial, random, outgoing, reports, mapped }
+        Self { settings, classes, sessions, names, timers, stun, serial, random, backlogs, outgoing, reports, mapped }
     }
 
     /// Takes an order. [`Prober::poll`] must follow.
@@ -274,7 +278,16 @@ impl Prober {
         }
     }
 
+    /// Gives a silent session more time, if its device has been losing what arrives.
+    fn forgive(&mut self, id: u32, tables: &Tables, now: Nanos) -> Option<()> {
+        let Session { course, bfd, .. } = self.sessions.get_mut(&id).filter(|it| it.bfd.has_expired(now))?;
+        let port = course.port.or_else(|| Some(tables.underlay.hop(course.to.ip()).ok()?.port))?;
+        let device = tables.underlay.ports()[port].attachment.device;
+        self.backlogs.since(device, now.saturating_sub(bfd.detection_time()?)).then(|| bfd.forgive(now))
+    }
+
     fn run(&mut self, id: u32, tables: &Tables, now: Nanos) {
+        self.forgive(id, tables, now);
         let Session { name: (far, is_ours, number), course, ref bfd, .. } = self.sessions[&id];
         let id = if is_ours && bfd.has_expired(now) { self.renumber(id) } else { id };
         let (interval, path) = (self.interval(far), Path { far, course });

@@ -65,7 +65,8 @@ impl Probing {
         wanted: mpsc::Sender<(usize, IpAddr)>,
         epoch: Instant,
     ) -> std::io::Result<Self> {
-        let prober = Prober::new(SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos), u64::from_le_bytes(random()));
+        let mut prober = Prober::new(SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos), u64::from_le_bytes(random()));
+        prober.backlogs = mailbox.backlogs.clone();
         let shared = Arc::new(Shared { prober: prober.into(), has_reports: Notify::new(), stop: false.into() });
         let sender = Sender { mailbox: mailbox.clone(), bell, pools, wanted, waiting: VecDeque::new(), tried_in: 0 };
         let own = shared.clone();

@@ -5,8 +5,11 @@
 mod bell;
 mod divert;
 mod exchange;
+mod own;
 mod reassembly;
 mod stages;
+#[cfg(test)]
+mod tests;
 mod thread;
 mod waiting;
 
@@ -23,10 +26,10 @@ use self::stages::Stages;
 pub use self::thread::{Crew, Signals};
 use self::waiting::{Waiter, Waiting};
 use crate::Nanos;
-use crate::datapath::{BURST, Fate, Frame};
+use crate::datapath::{BURST, Fate};
 use crate::dpdk::{Burst, Mbuf, Queue};
 use crate::drop::DropReason;
-use crate::probe::Mailbox;
+use crate::probe::{Backlogs, Mailbox};
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
 
@@ -54,9 +57,11 @@ struct Lane {
     /// What is to be sent, and where each packet stood in its burst.
     leaving: Burst,
     places: ArrayVec<usize, BURST>,
+    /// How many bursts in a row have been full.
+    full_bursts: u32,
 }
 
-/// One worker. It holds no mbuf between polls, but for those that wait for a neighbour.
+/// One worker. It holds no mbuf between polls, but for those that wait for a neighbour or for room in a queue.
 pub struct Worker {
     index: usize,
     pipeline: Stages,
@@ -64,6 +69,8 @@ pub struct Worker {
     waiting: Waiting,
     /// A client's fragments and a tunnel's reassembled packets, each with the device that it is to seem to come from.
     made: VecDeque<(usize, Mbuf)>,
+    /// The prober's and the twins' frames that a queue has refused, each with its port and the time.
+    refused: VecDeque<(usize, Mbuf, Nanos)>,
     reassembly: Reassembly,
     /// Of the last packet that it fragmented.
     identification: u16,
@@ -74,7 +81,7 @@ pub struct Worker {
 
 impl Worker {
     /// The most mbufs that a worker has in hand.
-    pub const MOST_MBUFS: u32 = (BURST + waiting::CAPACITY + MOST_MADE) as u32;
+    pub const MOST_MBUFS: u32 = (BURST + waiting::CAPACITY + MOST_MADE + own::MOST_REFUSED) as u32;
 
     /// How many flows a worker of this node caches. An edge's has no flow cache.
     pub fn flows(config: &Config) -> Option<usize> {
@@ -90,14 +97,17 @@ impl Worker {
         exchange: Option<Arc<Exchange>>,
         mailbox: Arc<Mailbox>,
     ) -> Self {
-        let lanes =
-            queues.into_iter().map(|queue| Lane { queue, leaving: Burst::new(), places: ArrayVec::new() }).collect();
+        let lanes = queues
+            .into_iter()
+            .map(|queue| Lane { queue, leaving: Burst::new(), places: ArrayVec::new(), full_bursts: 0 })
+            .collect();
         Self {
             index,
             pipeline: Stages::new(index, flows, stats.clone(), mailbox.clone()),
             lanes,
             waiting: Waiting::default(),
             made: VecDeque::with_capacity(MOST_MADE),
+            refused: VecDeque::with_capacity(own::MOST_REFUSED),
             reassembly: Reassembly::default(),
             identification: fastrand::u16(..),
             exchange,
@@ -124,7 +134,13 @@ impl Worker {
 
         let mut busy = false;
         for device in 0..self.lanes.len() {
-            self.lanes[device].queue.receive(&mut burst);
+            let lane = &mut self.lanes[device];
+            lane.queue.receive(&mut burst);
+            lane.full_bursts = if burst.is_full() { lane.full_bursts + 1 } else { 0 };
+            if lane.full_bursts == Backlogs::RUN {
+                lane.full_bursts = 0;
+                self.mailbox.backlogs.note(device, now);
+            }
             if !burst.is_empty() {
                 busy = true;
                 self.handle(&mut burst, device, tables, [now, now], observer);
@@ -135,7 +151,7 @@ impl Worker {
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
         }
-        busy | (self.index == 0 && self.send_for_host(tables))
+        busy | (self.index == 0 && self.send_for_host(tables, now))
     }
 
     /// Empties `burst`, which came from `device` at the time `since`.
@@ -148,6 +164,9 @@ impl Worker {
         observer: &mut O,
     ) {
         self.pipeline.process(tables, device, burst, |mbuf| O::arrival(mbuf, now));
+        if !self.refused.is_empty() {
+            self.send_refused(tables, now);
+        }
         let ports = tables.underlay.ports();
         if let Some(port) = self.pipeline.common_port() {
             let places = 0..burst.len();
@@ -168,7 +187,7 @@ impl Worker {
                     );
                 }
             }
-            for Lane { queue, leaving, places } in self.lanes.iter_mut().filter(|lane| !lane.leaving.is_empty()) {
+            for Lane { queue, leaving, places, .. } in self.lanes.iter_mut().filter(|lane| !lane.leaving.is_empty()) {
                 transmit(queue, leaving, places.drain(..), &mut self.pipeline, observer);
             }
         }
@@ -176,27 +195,6 @@ impl Worker {
         if let Some(exchange) = &self.exchange {
             exchange.wake_if_needed();
         }
-    }
-
-    /// Whether packets wait for it that no device will announce.
-    fn has_frames_to_send(&self) -> bool {
-        let from_twins = self.exchange.as_ref().is_some_and(|exchange| !exchange.from_host.is_empty());
-        self.index == 0 && (from_twins || !self.mailbox.frames.is_empty())
-    }
-
-    /// Sends what the prober and the twins have sent. One worker does it all, so that TCP sees no reordering.
-    fn send_for_host(&mut self, tables: &Tables) -> bool {
-        for sent in 0..BURST {
-            let from_twin = || self.exchange.as_ref().and_then(|exchange| exchange.from_host.pop());
-            let Some((port, mbuf)) = self.mailbox.frames.pop().or_else(from_twin) else { return sent > 0 };
-            let len = mbuf.bytes().len() as u16;
-            if self.send(tables.underlay.ports()[port].attachment.device, mbuf) {
-                self.stats.ports[port].from_host.count(len);
-            } else {
-                self.stats.ports[port].from_host_lost.add(1);
-            }
-        }
-        true
     }
 
     fn send(&mut self, device: usize, mbuf: Mbuf) -> bool {

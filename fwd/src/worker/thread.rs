@@ -54,6 +54,11 @@ impl Crew {
         self.bells[0].clone()
     }
 
+    /// Has every worker look at its queues now.
+    pub fn wake(&self) {
+        self.bells.iter().for_each(|bell| bell.ring());
+    }
+
     /// When the workers' clock began.
     pub fn epoch(&self) -> Instant {
         self.epoch
@@ -71,9 +76,12 @@ impl Crew {
         let ((started, outcome), bell) = (mpsc::channel(), self.bells[self.threads.len()].clone());
         let thread = thread::Builder::new().name(format!("worker-{}", self.threads.len())).spawn(move || {
             match eal.adopt_thread(cpu).map(|()| make()) {
-                Ok(worker) => {
+                Ok(mut worker) => {
                     let _ = started.send(Ok(()));
-                    run(worker, &tables, &signals, epoch, sockets.map(|sockets| Alarm { sockets, bell }));
+                    for (lane, socket) in worker.lanes.iter_mut().zip(sockets.into_iter().flatten()) {
+                        lane.queue.socket = Some(socket);
+                    }
+                    run(worker, &tables, &signals, epoch, &bell);
                 }
                 Err(error) => _ = started.send(Err(error)),
             }
@@ -86,51 +94,42 @@ impl Crew {
 impl Drop for Crew {
     fn drop(&mut self) {
         self.signals.stop.store(true, Relaxed);
-        self.bells.iter().for_each(|bell| bell.ring());
+        self.wake();
         self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
-/// What can wake a worker.
-struct Alarm {
-    sockets: Vec<OwnedFd>,
-    bell: Arc<Bell>,
-}
-
-fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, alarm: Option<Alarm>) {
+fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, bell: &Bell) {
     let (tables, mut busy_at) = (tables.handle(), 0);
     while !signals.stop.load(Relaxed) {
         let now = nanos(epoch.elapsed());
         if tables.read(|tables| worker.poll(tables, now, &mut ())) {
             busy_at = now;
-        } else if !signals.spin.load(Relaxed) {
-            match &alarm {
-                Some(alarm) => alarm.wait(&worker, signals),
-                None if now - busy_at > SPIN => {
-                    thread::sleep(Duration::from_nanos(((now - busy_at) / 4).min(LONGEST_SLEEP)))
-                }
-                None => {}
-            }
+        } else if signals.spin.load(Relaxed) {
+            continue;
+        } else if worker.lanes.iter().all(|lane| lane.queue.socket.is_some() || lane.queue.is_at_rest()) {
+            wait(&worker, signals, bell);
+        } else if now - busy_at > SPIN {
+            thread::sleep(Duration::from_nanos(((now - busy_at) / 4).min(LONGEST_SLEEP)));
         }
     }
 }
 
-impl Alarm {
-    fn wait(&self, worker: &Worker, signals: &Signals) {
-        // Nothing announces the neighbour that a packet waits for.
-        let longest = if worker.waiting.is_empty() { LONGEST_WAIT } else { LONGEST_SLEEP };
-        self.bell.sleep(
-            || worker.has_frames_to_send() || signals.stop.load(Relaxed),
-            |bell| {
-                let sockets = self.sockets.iter().map(|socket| PollFd::new(socket, PollFlags::IN));
-                let mut all: Vec<_> = sockets.chain([PollFd::new(&bell, PollFlags::IN)]).collect();
-                let _ = poll(&mut all, Some(&Timespec { tv_sec: 0, tv_nsec: longest.cast_signed() }));
-                // A link that goes down leaves an error on its socket, which would end every wait at once.
-                for (socket, _) in self.sockets.iter().zip(&all).filter(|(_, it)| it.revents().contains(PollFlags::ERR))
-                {
-                    let _ = rustix::net::sockopt::socket_error(socket);
-                }
-            },
-        );
-    }
+/// Sleeps until a frame arrives or the bell rings.
+fn wait(worker: &Worker, signals: &Signals, bell: &Bell) {
+    // Nothing announces the neighbour or the room that a packet waits for.
+    let longest = if worker.waiting.is_empty() && worker.refused.is_empty() { LONGEST_WAIT } else { LONGEST_SLEEP };
+    let sockets = || worker.lanes.iter().filter_map(|lane| lane.queue.socket.as_ref());
+    bell.sleep(
+        || worker.has_frames_to_send() || signals.stop.load(Relaxed),
+        |bell| {
+            let readable = sockets().map(|socket| PollFd::new(socket, PollFlags::IN));
+            let mut all: Vec<_> = readable.chain([PollFd::new(&bell, PollFlags::IN)]).collect();
+            let _ = poll(&mut all, Some(&Timespec { tv_sec: 0, tv_nsec: longest.cast_signed() }));
+            // A link that goes down leaves an error on its socket, which would end every wait at once.
+            for (socket, _) in sockets().zip(&all).filter(|(_, it)| it.revents().contains(PollFlags::ERR)) {
+                let _ = rustix::net::sockopt::socket_error(socket);
+            }
+        },
+    );
 }

@@ -126,3 +126,26 @@ fn sessions_end_with_their_tunnel_whatever_timers_they_ask_for() {
     lab.run(6 * SECOND);
     assert_eq!(lab.node(0).prober.readings().len(), 0);
 }
+
+#[test]
+fn a_node_with_a_backlog_forgives_silence_but_not_for_ever() {
+    let mut lab = Lab::new([gateway(1, &[2], ""), gateway(2, &[1], "")]);
+    let time = lab.watched(0, false)[0].detection_time.unwrap();
+    let health_after = |lab: &mut Lab, times: u64, device| {
+        for _ in 0..2 * times {
+            let now = lab.now;
+            lab.node(0).prober.backlogs.note(device, now);
+            lab.run(time / 2);
+        }
+        link_health(lab, 0)
+    };
+    lab.set_link(0, 1, Link::CUT);
+    assert_eq!([30, 3].map(|times| health_after(&mut lab, times, WAN)), [Health::Up, Health::Down]);
+
+    // Another device's backlog is no excuse.
+    lab.mend();
+    lab.run(3 * SECOND);
+    assert_eq!(link_health(&mut lab, 0), Health::Up);
+    lab.set_link(0, 1, Link::CUT);
+    assert_eq!(health_after(&mut lab, 2, WAN + 1), Health::Down);
+}

@@ -11,6 +11,7 @@ mod generate;
 mod lifecycle;
 mod operator;
 mod replay;
+mod reset;
 mod ring;
 mod twin;
 mod underlay;

@@ -18,7 +18,7 @@ fn cpus() -> Vec<usize> {
     cpus
 }
 
-fn two_workers() -> String {
+pub fn two_workers() -> String {
     CONFIG.after("[forwarder]", &format!("workers = {:?}", cpus()))
 }
 

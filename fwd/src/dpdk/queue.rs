@@ -1,0 +1,124 @@
+//! A worker's pair of queues on a device, and how they are taken back for a reset without making the worker wait.
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::{Burst, Device, Pool, sys};
+use crate::datapath::BURST;
+
+/// The terms on which a device's queues are out.
+#[derive(Debug)]
+pub(super) struct Loan {
+    /// It only rises, and is odd while they are wanted back.
+    order: AtomicU32,
+    /// By queue, the last order that it has followed.
+    followed: Box<[AtomicU32]>,
+    /// The port that they go on with, and any socket that each has yet to take.
+    terms: Mutex<(u16, Vec<Option<OwnedFd>>)>,
+}
+
+impl Loan {
+    pub fn new(queues: u16) -> Self {
+        Self { order: 0.into(), followed: (0..queues).map(|_| 0.into()).collect(), terms: Mutex::default() }
+    }
+
+    fn terms(&self) -> MutexGuard<'_, (u16, Vec<Option<OwnedFd>>)> {
+        self.terms.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn recall(&self) {
+        let mut terms = self.terms();
+        terms.1.clear();
+        self.order.fetch_or(1, Release);
+    }
+
+    pub fn is_recalled(&self) -> bool {
+        self.order.load(Acquire) % 2 == 1
+    }
+
+    pub fn is_returned(&self) -> bool {
+        let order = self.order.load(Acquire);
+        order % 2 == 1 && self.followed.iter().all(|followed| followed.load(Acquire) == order)
+    }
+
+    /// They must have been returned.
+    pub fn lend(&self, port: u16, sockets: Vec<OwnedFd>) {
+        let mut terms = self.terms();
+        *terms = (port, sockets.into_iter().map(Some).collect());
+        self.order.fetch_add(1, Release);
+    }
+}
+
+/// One worker's pair of queues on a device.
+#[derive(Debug)]
+pub struct Queue {
+    /// `None` during a reset.
+    port: Option<u16>,
+    index: u16,
+    prepare: bool,
+    followed: u32,
+    /// A copy of the driver's socket, which turns readable when a frame arrives. It goes in a reset, or Linux would go
+    /// on giving it a share of the frames.
+    pub socket: Option<OwnedFd>,
+    device: Arc<Device>,
+}
+
+impl Queue {
+    pub(super) fn new(device: Arc<Device>, port: u16, index: u16) -> Self {
+        Self { port: Some(port), index, prepare: device.sums_udp, followed: 0, socket: None, device }
+    }
+
+    /// The pool that it receives into.
+    pub fn pool(&self) -> Pool {
+        self.device.pool
+    }
+
+    /// Whether it has stopped for a reset. It then receives nothing, and takes nothing.
+    pub fn is_at_rest(&self) -> bool {
+        self.port.is_none()
+    }
+
+    #[cold]
+    fn follow(&mut self, order: u32) {
+        let (loan, index) = (&self.device.loan, usize::from(self.index));
+        (self.port, self.socket) = (None, None);
+        if order.is_multiple_of(2) {
+            let (port, sockets) = &mut *loan.terms();
+            (self.port, self.socket) = (Some(*port), sockets.get_mut(index).and_then(Option::take));
+        }
+        self.followed = order;
+        loan.followed[index].store(order, Release);
+    }
+
+    /// Fills `burst` with what has arrived. What it held is freed.
+    #[inline]
+    pub fn receive(&mut self, burst: &mut Burst) {
+        burst.clear();
+        let order = self.device.loan.order.load(Acquire);
+        if order != self.followed {
+            self.follow(order);
+        }
+        let Some(port) = self.port else { return };
+        // SAFETY: only this value uses the queue, and the port stays open until this has let go of it. An `Mbuf` is a
+        // pointer, and the driver gives up those that it writes.
+        unsafe {
+            let count = sys::stitch_rx_burst(port, self.index, burst.as_mut_ptr().cast(), BURST as u16);
+            burst.set_len(count.into());
+        }
+    }
+
+    /// Sends from the front of `burst`, and leaves in it what the driver did not take.
+    #[inline]
+    pub fn transmit(&mut self, burst: &mut Burst) {
+        let Some(port) = self.port else { return };
+        // SAFETY: as in `receive`. The driver owns the mbufs that it took, so they are removed without being dropped.
+        unsafe {
+            let (len, mbufs) = (burst.len(), burst.as_mut_ptr());
+            let sent = usize::from(sys::stitch_tx_burst(port, self.index, mbufs.cast(), len as u16, self.prepare));
+            mbufs.copy_from(mbufs.add(sent), len - sent);
+            burst.set_len(len - sent);
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! A worker on DPDK's ring driver, whose queues fill and whose events come when the test says so.
+#![allow(unsafe_code)]
+
+use std::ffi::{CString, c_char, c_int, c_void};
+use std::path::Path;
+use std::sync::{LazyLock, Mutex};
+
+use super::*;
+use crate::datapath::Frame;
+use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, RingDevice};
+use crate::tables::Writer;
+use crate::{MILLISECOND, SECOND, devices};
+
+const CONFIG: &str = "[node]\nrole = 'gateway'\nid = '10.255.0.1'\nregion = 1\n\
+    [[port]]\nname = 'wan'\ndevice = 'wan0'\naddresses = ['192.0.2.1/24']";
+const OPTIONS: DeviceOptions = DeviceOptions {
+    queues: 1,
+    mtu: 1500,
+    growth: 0,
+    mac: None,
+    promiscuous: true,
+    sends_ipv6: false,
+    dma: false,
+    mbufs: 1024,
+};
+
+struct Rig {
+    worker: Worker,
+    ring: RingDevice,
+    device: Arc<Device>,
+    tables: Tables,
+}
+
+impl Rig {
+    fn new(name: &str) -> Self {
+        static EAL: LazyLock<Mutex<Eal>> = LazyLock::new(|| {
+            let extra = ["--no-huge".into()];
+            Eal::start(&EalOptions { memory: 8 * OPTIONS.memory(), pci: Vec::new(), extra: &extra }).unwrap().into()
+        });
+        let eal = EAL.lock().unwrap();
+        let (ring, device, queues) = RingDevice::open(*eal, name, OPTIONS).unwrap();
+        let config = Config::parse(CONFIG.as_bytes(), Path::new("gateway.toml")).unwrap();
+        let tables = Writer::new(&config, devices::detached(&config, false), 1).0.tables().clone();
+        let worker = Worker::new(0, queues, Some(0), Arc::new(WorkerStats::new(1)), None, Arc::default());
+        Self { worker, ring, device, tables }
+    }
+
+    fn frame(&self, mark: u8) -> Mbuf {
+        self.device.pool.copy(&[mark; 60]).unwrap()
+    }
+
+    fn poll(&mut self, now: Nanos) {
+        self.worker.poll(&self.tables, now, &mut ());
+    }
+
+    fn probe(&mut self, mark: u8, now: Nanos) {
+        assert!(self.worker.mailbox.frames.push((0, self.frame(mark))).is_ok());
+        self.poll(now);
+    }
+
+    /// How many of its own frames it has sent, and how many lost.
+    fn own(&self) -> [u64; 2] {
+        let port = &self.worker.stats.ports[0];
+        [port.from_host.packets.get(), port.from_host_lost.get()]
+    }
+}
+
+#[test]
+fn a_probe_waits_for_room_in_a_full_queue_but_not_for_ever() {
+    let mut rig = Rig::new("full");
+    while rig.worker.send(0, rig.frame(0)) {}
+    (1..=3).for_each(|mark| rig.probe(mark, SECOND));
+    assert_eq!(rig.own(), [0, 0]);
+
+    (0..2).for_each(|_| drop(rig.ring.collect()));
+    rig.probe(4, SECOND + 39 * MILLISECOND);
+    assert_eq!(rig.own(), [2, 0]);
+    rig.poll(SECOND + 40 * MILLISECOND);
+    assert_eq!(rig.own(), [2, 1]);
+
+    drop(rig.ring.collect());
+    rig.poll(SECOND + 41 * MILLISECOND);
+    let marks = std::iter::from_fn(|| rig.ring.collect()).map(|mbuf| mbuf.bytes()[0]);
+    assert_eq!(Vec::from_iter(marks.filter(|&mark| mark != 0)), [1, 2, 4]);
+}
+
+#[test]
+fn only_an_unbroken_run_of_full_bursts_is_a_backlog() {
+    let mut rig = Rig::new("backlog");
+    let mut has_backlog_after = |sizes: &[usize]| {
+        for &size in sizes {
+            (0..size).for_each(|_| assert!(rig.ring.inject(rig.frame(0)).is_ok()));
+            rig.poll(SECOND);
+        }
+        rig.worker.mailbox.backlogs.since(0, 0)
+    };
+    let runs: [&[usize]; 4] = [&[BURST; 15], &[BURST - 1], &[BURST; 15], &[BURST]];
+    assert_eq!(runs.map(&mut has_backlog_after), [false, false, false, true]);
+}
+
+#[test]
+fn a_device_is_not_closed_until_its_queue_has_stopped() {
+    let mut rig = Rig::new("recalled");
+    rig.device.recall();
+    assert!(!rig.device.is_at_rest() && rig.device.close().is_err());
+    assert!(rig.ring.inject(rig.frame(0)).is_ok());
+    rig.poll(SECOND);
+    assert!(rig.device.is_at_rest() && !rig.worker.send(0, rig.frame(0)));
+    assert_eq!(rig.worker.stats.ports[0].received.packets.get(), 0);
+}
+
+#[test]
+fn what_a_driver_reports_of_its_device_is_heard() {
+    // What drivers call, and the numbers of `enum rte_eth_event_type`.
+    unsafe extern "C" {
+        fn rte_eth_dev_allocated(name: *const c_char) -> *mut c_void;
+        fn rte_eth_dev_callback_process(device: *mut c_void, event: c_int, details: *mut c_void) -> c_int;
+    }
+    let (reset, removed, recovering, recovered, failed) = (3, 6, 12, 13, 14);
+    let cases = [
+        ("reset", &[reset, recovered][..], [false, true]),
+        ("removed", &[removed], [false, true]),
+        ("recovering", &[recovering], [false, false]),
+        ("recovered", &[recovering, recovered], [true, false]),
+        ("failed", &[recovering, failed], [false, true]),
+    ];
+    for (name, events, expected) in cases {
+        let (rig, full_name) = (Rig::new(name), CString::new(format!("net_ring_{name}")).unwrap());
+        for &event in events {
+            // SAFETY: the device is open, and these events have no details.
+            unsafe {
+                rte_eth_dev_callback_process(rte_eth_dev_allocated(full_name.as_ptr()), event, std::ptr::null_mut())
+            };
+        }
+        assert_eq!([rig.device.link().0, rig.device.is_broken()], expected, "{name}");
+    }
+}
