@@ -98,6 +98,7 @@ impl Agent {
     }
 
     pub(super) fn apply(&mut self, setup: Arc<Setup>) {
+        self.alerts.configure(&setup.config);
         setup.warnings.iter().for_each(|warning| warn!("{warning}"));
         let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
         self.configure_transport();
@@ -140,6 +141,7 @@ impl Agent {
                     sessions: 0,
                     prefix_limit,
                     rejected,
+                    reporter: self.alerts.reporter().clone(),
                     last_warning,
                 },
             );

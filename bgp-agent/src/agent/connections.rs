@@ -11,7 +11,7 @@ use stitch_shared::config::Identity;
 use stitch_shared::metrics::Page;
 use tokio::net::TcpStream;
 
-use super::Agent;
+use super::{Agent, alerts};
 use crate::session::{Error, State};
 use crate::transport::{Arrival, Reason, Stream};
 
@@ -66,6 +66,7 @@ impl Agent {
                 self.refuse_stranger(from);
             }
             Arrival::Refused { from, claimed, refusal } => {
+                alerts::connection(self.alerts.reporter(), from.ip(), claimed.as_ref(), &refusal);
                 let text = format!("refused a connection from {}: {refusal}", from.ip());
                 let about = claimed.as_ref().map(|identity| format!("peer {identity}: ")).unwrap_or_default();
                 self.stranger_log.warn(format_args!("{about}TLS: {text}"));
@@ -78,8 +79,9 @@ impl Agent {
 
     fn refuse_stranger(&mut self, from: SocketAddr) {
         self.counters.unknown_connections += 1;
-        let from = from.ip();
-        self.stranger_log.warn(format_args!("refused a connection from {from}: no [[bgp.peer]] has that address"));
+        let (from, why) = (from.ip(), "no [[bgp.peer]] has that address");
+        alerts::connection(self.alerts.reporter(), from, None, &why);
+        self.stranger_log.warn(format_args!("refused a connection from {from}: {why}"));
     }
 
     pub(super) fn tls_metrics(&self, page: &mut Page) {

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tracing::{debug, info};
 
 use super::throttle::Throttle;
-use super::{Agent, Peer, Role};
+use super::{Agent, Peer, Role, alerts};
 use crate::rib::{PeerId, Rib, Source};
 use crate::session::{Error, Event, Negotiated};
 use crate::wire::{ErrorCode, Nlri, Update};
@@ -164,7 +164,7 @@ impl Agent {
         let more = reflector.work(|id, octets| self.peers.get(&id).is_some_and(|peer| send(peer, octets)));
         for (id, nlri, rejection) in reflector.take_rejections() {
             if let Some(peer) = self.peers.get_mut(&id) {
-                peer.note_rejection(&nlri, rejection.label(), &rejection, &mut self.route_log);
+                peer.note_rejection(&nlri, None, rejection.label(), &rejection, &mut self.route_log);
             }
         }
         more || withdrawn >= SLICE
@@ -204,8 +204,16 @@ impl Agent {
 }
 
 impl Peer {
-    pub(super) fn note_rejection(&mut self, nlri: &Nlri, label: &'static str, why: &dyn Display, log: &mut Throttle) {
+    pub(super) fn note_rejection(
+        &mut self,
+        nlri: &Nlri,
+        tenant: Option<&str>,
+        label: &'static str,
+        why: &dyn Display,
+        log: &mut Throttle,
+    ) {
         *self.rejected.entry(label).or_default() += 1;
+        alerts::route(self, tenant, nlri, label, why);
         log.warn(format_args!("peer {}: ignoring {nlri}: {why}", self.identity));
     }
 }

@@ -14,6 +14,7 @@ impl Agent {
         self.peer_metrics(&mut page);
         self.family_metrics(&mut page);
         self.tls_metrics(&mut page);
+        self.alerts.metrics(&mut page);
         let converged = [([], f64::from(self.role.is_converged()))];
         page.gauge("stitch_bgp_converged", "1 once the agent has heard its peers out after a start.", &[], converged);
         let reloads = [("applied", self.counters.reloads), ("rejected", self.counters.failed_reloads)];

@@ -2,6 +2,7 @@
 //!
 //! That task never waits for a peer, a forwarder or a client, and it does long jobs a slice at a time.
 
+mod alerts;
 mod configure;
 mod connections;
 mod events;
@@ -33,6 +34,7 @@ use role::Role;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use stitch_shared::config::Identity;
 use stitch_shared::control::{self, Call, Program};
+use stitch_shared::events::{Events, Reporter};
 use stitch_shared::id::VpnId;
 use throttle::Throttle;
 use tokio::net::TcpStream;
@@ -68,6 +70,7 @@ struct Agent {
     headless: Option<Headless>,
 
     counters: Counters,
+    alerts: Events,
     session_log: Throttle,
     route_log: Throttle,
     stranger_log: Throttle,
@@ -85,6 +88,7 @@ struct Peer {
     prefix_limit: usize,
     /// By the label of the reason.
     rejected: BTreeMap<&'static str, u64>,
+    reporter: Reporter,
     /// So that the same failure is not logged on every retry.
     last_warning: Option<session::Error>,
 }
@@ -148,11 +152,12 @@ pub async fn run(path: &Path) -> Result<()> {
 
 impl Agent {
     async fn start(path: &Path, setup: Setup, events: mpsc::Sender<(PeerId, Event)>) -> Result<Self> {
+        let alerts = alerts::start(&setup.config)?;
         raise_descriptor_limit();
         let setup = Arc::new(setup);
         let mut sockets = Sockets::default();
         sockets.bind(&setup.bgp)?;
-        let role = Role::start(&setup).await?;
+        let role = Role::start(&setup, alerts.reporter()).await?;
         let security = Security::default();
         let started = Instant::now();
         let mut agent = Self {
@@ -169,6 +174,7 @@ impl Agent {
             retention: Retention::default(),
             headless: None,
             counters: Counters::default(),
+            alerts,
             session_log: Throttle::default(),
             route_log: Throttle::default(),
             stranger_log: Throttle::default(),

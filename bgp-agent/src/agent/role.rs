@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use stitch_shared::config;
+use stitch_shared::events::Reporter;
 
 use super::Setup;
 use super::node::Node;
@@ -20,9 +21,9 @@ pub enum Role {
 }
 
 impl Role {
-    pub async fn start(setup: &Arc<Setup>) -> Result<Self> {
+    pub async fn start(setup: &Arc<Setup>, reporter: &Reporter) -> Result<Self> {
         Ok(match setup.config.node.role {
-            config::Role::Gateway | config::Role::Edge => Self::Node(Box::new(Node::start(setup).await?)),
+            config::Role::Gateway | config::Role::Edge => Self::Node(Box::new(Node::start(setup, reporter).await?)),
             config::Role::Reflector => Self::Reflector(Box::new(Reflector::new(&setup.bgp, Instant::now()))),
         })
     }

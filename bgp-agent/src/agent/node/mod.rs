@@ -16,12 +16,13 @@ use std::time::Instant;
 use anyhow::Result;
 use convergence::Convergence;
 use stitch_shared::config;
+use stitch_shared::events::Reporter;
 use stitch_shared::state::{self, Key};
 use tracing::{info, warn};
 pub use view::View;
 
 use super::throttle::Throttle;
-use super::{Peer, Setup};
+use super::{Peer, Setup, alerts};
 use crate::feed::{Arrival, Feed};
 use crate::originate::Originator;
 use crate::rib::{Path, PeerId, Rib};
@@ -52,6 +53,7 @@ pub struct Node {
     /// What a forwarder has said of the present state of a key.
     objections: HashMap<Key, String>,
     counters: Counters,
+    reporter: Reporter,
     route_log: Throttle,
     ring_log: Throttle,
 }
@@ -66,7 +68,7 @@ struct Counters {
 }
 
 impl Node {
-    pub async fn start(setup: &Arc<Setup>) -> Result<Self> {
+    pub async fn start(setup: &Arc<Setup>, reporter: &Reporter) -> Result<Self> {
         let (config, inherited) = (&setup.config, inherit::inherit(&setup.config).await);
         let patient = inherited.is_some() && config.site.is_none() && setup.bgp.backbone_route_target.is_some();
         let now = Instant::now();
@@ -84,6 +86,7 @@ impl Node {
             lost: Vec::new(),
             objections: HashMap::new(),
             counters: Counters::default(),
+            reporter: reporter.clone(),
             route_log: Throttle::default(),
             ring_log: Throttle::default(),
         })
@@ -143,7 +146,8 @@ impl Node {
                 }
                 self.view.route_changed(&self.rib, &nlri, &path);
                 if let Some((label, why)) = self.view.rejection(&nlri, &path) {
-                    peer.note_rejection(&nlri, label, &why, &mut self.route_log);
+                    let tenant = alerts::tenant(&self.setup.config, &path.attributes);
+                    peer.note_rejection(&nlri, tenant, label, &why, &mut self.route_log);
                 }
             }
         }
@@ -208,7 +212,9 @@ impl Node {
         }
         for (key, refusal) in refusals {
             *self.counters.refused_claims.entry(refusal.reason.label()).or_default() += 1;
-            self.route_log.warn(format_args!("{key}: refused {}: {}", refusal.locator, refusal.reason));
+            let what = format_args!("{}: {}", refusal.locator, refusal.reason);
+            alerts::claim(&self.reporter, &self.setup.config, key, &what);
+            self.route_log.warn(format_args!("{key}: refused {what}"));
         }
         for key in overflow {
             self.counters.overflows += 1;
