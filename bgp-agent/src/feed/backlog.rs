@@ -103,7 +103,7 @@ fn size_bound(change: &Change) -> usize {
     32 + match change {
         Change::Edge(edge) => ITEM * (edge.locators.len() + edge.gateways.len()) + offer(edge.offer.as_deref()),
         Change::Gateway(it) => ITEM * (it.addresses.len() + it.links.len()) + offer(it.offer.as_deref()),
-        Change::Peer(it) => peer(it),
+        Change::Peer(it) | Change::CloudPeer(_, it) => peer(it),
         Change::HybridPeer(it, ports) => peer(it) + ports.iter().map(trusted).sum::<usize>(),
         Change::Route(route) => route.hops.iter().map(hop).sum(),
         Change::Remove(_) | Change::CaughtUp | Change::Sweep => 0,

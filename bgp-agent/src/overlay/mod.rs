@@ -218,7 +218,7 @@ impl Overlay {
 /// Edges, routes and gateways each have a limit of their own.
 fn kind(key: Key) -> usize {
     match key {
-        Key::Edge(_) | Key::Peer(_) => 0,
+        Key::Edge(_) | Key::Peer(_) | Key::CloudPeer(_) => 0,
         Key::Route(_) => 1,
         Key::Gateway(_) => 2,
     }

@@ -16,7 +16,7 @@ impl Overlay {
             Key::Peer(id) => self.refresh_peer(rib, id, outcome),
             Key::Gateway(id) => self.refresh_gateway(rib, id, outcome),
             Key::Route(key) => self.refresh_route(rib, key, outcome),
-            Key::Edge(_) => {}
+            Key::Edge(_) | Key::CloudPeer(_) => {}
         }
     }
 

@@ -38,7 +38,7 @@ impl Hold {
         match holder {
             Key::Edge(EdgeKey { tenant, id }) => Self { address, tenant: Some(tenant), port, id, tenure },
             Key::Gateway(id) | Key::Peer(id) => Self { address, tenant: None, port: 0, id, tenure },
-            Key::Route(_) => Self::first(address, None, 0),
+            Key::Route(_) | Key::CloudPeer(_) => Self::first(address, None, 0),
         }
     }
 

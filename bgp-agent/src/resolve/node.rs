@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use stitch_shared::config::Cloud;
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{Change, Edge, EdgeKey, Key, Locator};
 use stitch_shared::state::{MAX_EDGE_GATEWAYS, MAX_LOCATORS};
@@ -24,7 +25,7 @@ impl Resolver {
         let new = advert.and_then(|advert| match key {
             Key::Edge(key) => Some(self.edge(key, advert, earlier)),
             Key::Gateway(id) => Some(self.gateway(id, advert, earlier)),
-            Key::Peer(_) | Key::Route(_) => None,
+            Key::Peer(_) | Key::Route(_) | Key::CloudPeer(_) => None,
         });
         if new.as_ref() != old.as_deref() {
             self.book_claims(key, old.as_deref(), new.as_ref());
@@ -43,6 +44,10 @@ impl Resolver {
 
     fn edge(&mut self, key: EdgeKey, mut advert: Advert, earlier: &[Refusal]) -> Learned {
         let mut gateways: Vec<_> = advert.gateways.iter().take(MAX_EDGE_GATEWAYS).map(|named| named.gateway).collect();
+        // It is a gateway's cloud, which is reached through that gateway and has no addresses but the gateway's.
+        if gateways == [key.id] && advert.color == Cloud::color(key.tenant) {
+            advert.locators.clear();
+        }
         // After a restart an edge's routes come back one by one, and it must not lose what the rest of them will say.
         if let Some(inherited) = self.inherited.get(&key) {
             complete(&mut advert.locators, &inherited.locators);

@@ -72,7 +72,8 @@ impl Policy {
             .into_iter()
             .filter_map(|(id, peer)| Some((id, peer.route_targets.as_ref()?.iter().copied().collect())));
 
-        let ports = config.ports.iter().flat_map(|port| &port.addresses).map(|net| (Key::Gateway(node), net.addr(), 0));
+        let ports = config.ports.iter().filter(|port| port.vpn.is_none());
+        let ports = ports.flat_map(|port| &port.addresses).map(|net| (Key::Gateway(node), net.addr(), 0));
         let gateways = config.gateways.iter();
         let gateways =
             gateways.filter_map(|gateway| Some((Key::Gateway(gateway.id), gateway.adjacency.as_ref()?.address, 0)));

@@ -287,12 +287,9 @@ impl Forwarder {
         for change in changes.iter().cloned() {
             change.validate().unwrap();
             match &change {
-                Change::Edge(edge) => _ = self.table.insert(Key::Edge(edge.key), change),
-                Change::Gateway(gateway) => _ = self.table.insert(Key::Gateway(gateway.id), change),
-                Change::Peer(peer) | Change::HybridPeer(peer, _) => _ = self.table.insert(Key::Peer(peer.id), change),
-                Change::Route(route) => _ = self.table.insert(Key::Route(route.key), change),
                 Change::Remove(key) => _ = self.table.remove(key),
                 Change::CaughtUp | Change::Sweep => self.markers.push(change),
+                _ => _ = self.table.insert(change.key().unwrap(), change),
             }
         }
         changes

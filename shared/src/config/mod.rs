@@ -4,6 +4,7 @@
 //! and `sections/` has a file for each part of the [`Config`]. To add a key, give it a field in `model`, and name and
 //! read it in its section's file.
 
+mod cloud;
 mod error;
 mod file;
 mod grant;
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 
+pub use cloud::{Cloud, Private};
 pub use error::Error;
 use error::Problem;
 pub use grant::{Grant, PeerRole, Targets};

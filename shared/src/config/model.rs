@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Grant, Ipsec, Monitoring, Probes, Site, Wan};
+use super::{Cloud, Grant, Ipsec, Monitoring, Private, Probes, Site, Wan};
 use crate::auth::{Auth, Secret};
 use crate::id::{MacAddr, NodeId, RouteTarget, Vni, VpnId};
-use crate::state::{EdgeKey, Locator};
+use crate::state::{EdgeKey, Inner, Locator};
 use crate::units::RateLimit;
 
 /// The whole file.
@@ -45,6 +45,8 @@ pub struct Config {
     pub monitoring: Monitoring,
     /// All that only an edge has.
     pub site: Option<Site>,
+    /// The same for each tenant that has a `[[vpn]]` on this gateway.
+    pub clouds: Vec<Cloud>,
 }
 
 /// `[node]`.
@@ -120,7 +122,7 @@ pub struct Port {
     /// `twin`: the name of the kernel twin, or `false` for none. Defaults to `st-NAME`, and to none on a device that
     /// [has no link](Device::has_link).
     pub twin: Option<String>,
-    /// `vpn`, which makes it one of an edge's LAN ports.
+    /// `vpn`, which makes it one of an edge's LAN ports, or a gateway's port on the cloud's side.
     pub vpn: Option<VpnId>,
     /// What an edge advertises of a WAN port. Any other port has the defaults.
     pub wan: Wan,
@@ -205,10 +207,14 @@ pub struct Edge {
     pub gateways: Vec<NodeId>,
     /// `enabled`.
     pub enabled: bool,
-    /// `auth`. An edge with an `address` has this or its tenant's.
+    /// `auth`. An edge with an `address` has this or its tenant's, unless it may be sending only to the tenant's cloud.
     pub auth: Option<Auth>,
     /// `rate-limit`, on what it sends.
     pub rate_limit: Option<RateLimit>,
+    /// `encapsulation`: what it expects inside the SAs that it has with this gateway.
+    pub inner: Option<Inner>,
+    /// `private`: it exchanges cleartext with this gateway. Such an edge has an `address` that takes GENEVE.
+    pub private: Option<Private>,
 }
 
 /// `[[gateway]]`.

@@ -94,6 +94,14 @@ impl<'a> Section<'a> {
         stray.map_or(Ok(()), |key| Err(self.problem(key, "is only for a node whose role is \"edge\" (remove it)")))
     }
 
+    /// Refuses `keys` unless the node ends tunnels, which takes a VPN.
+    pub fn only_with_vpns(&self, vpns: usize, keys: &[&str]) -> Result<(), Problem> {
+        let stray = keys.iter().find(|key| vpns == 0 && self.has(key));
+        stray.map_or(Ok(()), |key| {
+            Err(self.problem(key, "is only for an edge, or a gateway with a [[vpn]] (remove it)"))
+        })
+    }
+
     /// The table under `key`, if it is there.
     pub fn table(&self, key: &str, schema: &'static Schema) -> Result<Option<Self>, Problem> {
         self.item(key).map(|item| self.child(key, item, schema)).transpose()

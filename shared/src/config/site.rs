@@ -57,6 +57,8 @@ pub struct Vpn {
     pub export: Vec<RouteTarget>,
     /// `color`, of its client routes. It defaults to the node's, and is the node's or a WAN port's.
     pub color: u32,
+    /// `tenant`, on a gateway.
+    pub tenant: Option<Vni>,
     /// `always-encrypt`: its packets neither leave nor are taken in clear.
     pub always_encrypt: bool,
 }
@@ -147,7 +149,7 @@ pub struct SiteGateway {
     pub ports: Vec<usize>,
 }
 
-/// `[ipsec]`. A gateway has only `lifetime` and `groups`.
+/// `[ipsec]`. Only `lifetime` and `groups` concern a gateway's own keys, and the rest its clouds'.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ipsec {
     /// `transforms`. The simplified form has exactly one.
@@ -175,6 +177,8 @@ pub struct Ipsec {
 pub struct Sa {
     /// `id`, which both ends advertise. Unique.
     pub id: u32,
+    /// `tenant`, on a gateway.
+    pub tenant: Option<Vni>,
     /// `edge`: the other end.
     pub peer: NodeId,
     /// `transform` and `esn`.

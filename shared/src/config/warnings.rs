@@ -16,7 +16,8 @@ impl Config {
         self.check_reach(&mut warnings);
         self.check_limits(&mut warnings);
         self.check_bgp(&mut warnings);
-        self.site.iter().for_each(|site| self.check_site(site, &mut warnings));
+        self.sites().for_each(|(config, site)| config.check_site(site, &mut warnings));
+        self.check_clouds(&mut warnings);
         warnings.0
     }
 
@@ -118,7 +119,8 @@ impl Config {
             return;
         }
         let targets = self.tenants.iter().filter_map(|tenant| tenant.route_target);
-        let used: HashSet<_> = targets.chain(bgp.backbone_route_target).collect();
+        let imported = self.sites().flat_map(|(_, site)| &site.vpns).flat_map(|vpn| vpn.import.iter().copied());
+        let used: HashSet<_> = targets.chain(bgp.backbone_route_target).chain(imported).collect();
         if used.is_empty() {
             warnings
                 .0
@@ -171,9 +173,29 @@ impl Config {
                 _ => None,
             });
             let named: BTreeSet<NodeId> = routed.chain(site.sas.iter().map(|sa| sa.peer)).collect();
-            let unknown = named.into_iter().filter(|id| !known.contains(id)).map(Thing::OtherEdge);
+            let unknown = named.into_iter().filter(|&id| !known.contains(&id) && !self.is_private(id));
+            let unknown = unknown.map(Thing::OtherEdge);
             warnings.add(self, unknown, "nothing says where it is (add an [[edge]], or [bgp])");
         }
+    }
+
+    fn check_clouds(&self, warnings: &mut Warnings) {
+        let is_reusable = |edge: &&Edge| {
+            let of_tenant = || self.tenants.iter().find(|tenant| tenant.vni == edge.key.tenant)?.auth.as_ref();
+            edge.private.is_some() && matches!(edge.auth.as_ref().or_else(of_tenant), Some(Auth::Header(_)))
+        };
+        let cause = "whoever sees one of its packets can put others into its VPN (give it mode = \"packet\")";
+        warnings.add(self, self.edges.iter().filter(is_reusable).map(Thing::Edge), cause);
+
+        let is_unheard = |vpn: &&Vpn| {
+            let is_granted = |it: &super::Peer| {
+                it.route_targets.as_ref().is_none_or(|granted| vpn.import.iter().any(|target| granted.contains(target)))
+            };
+            !vpn.import.is_empty() && self.bgp.as_ref().is_some_and(|bgp| !bgp.peers.iter().any(is_granted))
+        };
+        let unheard = self.clouds.iter().flat_map(|cloud| &cloud.site().vpns).filter(is_unheard);
+        let cause = "no peer may send what it imports (add its targets to a peer's route-targets)";
+        warnings.add(self, unheard.map(|vpn| Thing::Vpn(&vpn.name)), cause);
     }
 
     fn check_grants(&self, bgp: &Bgp, warnings: &mut Warnings) {

@@ -2,6 +2,7 @@
 //!
 //! They cross the ring, so a change to any of them needs a new ring version.
 
+mod cloud;
 mod local;
 mod overlay;
 mod trusted;
@@ -161,12 +162,16 @@ pub enum Key {
     Route(RouteKey),
     /// A gateway.
     Gateway(NodeId),
+    /// An edge, as a gateway that has SAs with it knows it.
+    CloudPeer(EdgeKey),
 }
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Edge(EdgeKey { tenant, id }) => write!(f, "edge {id} in VNI {tenant}"),
+            Self::Edge(EdgeKey { tenant, id }) | Self::CloudPeer(EdgeKey { tenant, id }) => {
+                write!(f, "edge {id} in VNI {tenant}")
+            }
             Self::Peer(id) => write!(f, "edge {id}"),
             Self::Route(route) => route.fmt(f),
             Self::Gateway(id) => write!(f, "gateway {id}"),
@@ -193,6 +198,8 @@ pub enum Change {
     Sweep,
     /// A [`Change::Peer`] that has trusted ports. Only an edge that has some itself is sent this.
     HybridPeer(Box<Peer>, Vec<TrustedPort>),
+    /// A [`Change::Peer`] of a tenant. Only a gateway that has a VPN of that tenant is sent this.
+    CloudPeer(Vni, Box<Peer>),
 }
 
 /// From the agent to the forwarder. It applies whole or not at all.
@@ -237,6 +244,7 @@ impl Change {
             Self::Edge(edge) => Key::Edge(edge.key),
             Self::Gateway(gateway) => Key::Gateway(gateway.id),
             Self::Peer(peer) | Self::HybridPeer(peer, _) => Key::Peer(peer.id),
+            Self::CloudPeer(tenant, peer) => Key::Peer(peer.id).for_cloud(*tenant),
             Self::Route(route) => Key::Route(route.key),
             Self::Remove(key) => *key,
             Self::CaughtUp | Self::Sweep => return None,
@@ -248,7 +256,7 @@ impl Change {
         let problem = match self {
             Self::Edge(edge) => edge.problem(),
             Self::Gateway(gateway) => gateway.problem(),
-            Self::Peer(peer) => peer.problem(),
+            Self::Peer(peer) | Self::CloudPeer(_, peer) => peer.problem(),
             Self::HybridPeer(peer, trusted) => peer.problem().or_else(|| TrustedPort::problem(trusted)),
             Self::Route(route) => route.problem(),
             Self::Remove(_) | Self::CaughtUp | Self::Sweep => None,

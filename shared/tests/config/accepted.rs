@@ -74,7 +74,7 @@ fn tenants_edges_and_the_backbone() {
 
     let edge = |vni: u32, id, locator| {
         let key = EdgeKey { tenant: vni.try_into().unwrap(), id: read(id) };
-        Edge { key, locator, gateways: vec![], enabled: true, auth: None, rate_limit: None }
+        Edge { key, locator, gateways: vec![], enabled: true, auth: None, rate_limit: None, inner: None, private: None }
     };
     let at = |port, deliver| Some(Locator { address: read("198.51.100.1"), port, deliver });
     let keys =

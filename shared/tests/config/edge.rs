@@ -31,10 +31,17 @@ fn the_node_and_its_vpns() {
     assert_eq!((config.node.role, &*config.node.state_dir), (Role::Edge, Path::new("/etc/stitch/state")));
     assert_eq!((site.vni.unwrap().get(), site.route_target, site.color), (7, Some(read("65000:7")), 10));
     let (import, export) = (vec![read("65000:101"), read("65000:102")], vec![read("65000:101"), read("65000:103")]);
-    let corp = Vpn { name: "corp".into(), id: vpn(1), import, export, color: 10, always_encrypt: false };
+    let corp = Vpn { name: "corp".into(), id: vpn(1), import, export, color: 10, tenant: None, always_encrypt: false };
     let both = vec![read("65000:200")];
-    let guest =
-        Vpn { name: "guest".into(), id: vpn(2), import: both.clone(), export: both, color: 20, always_encrypt: false };
+    let guest = Vpn {
+        name: "guest".into(),
+        id: vpn(2),
+        import: both.clone(),
+        export: both,
+        color: 20,
+        tenant: None,
+        always_encrypt: false,
+    };
     assert_eq!(site.vpns, [corp, guest]);
     let bgp = config.bgp.unwrap();
     assert_eq!((bgp.headless_time, bgp.peers[0].vpn), (Duration::from_hours(3), Some(vpn(1))));
@@ -91,7 +98,10 @@ fn gateways_come_by_priority() {
 fn a_configured_edge_has_its_sas() {
     let key = |spi, last| SaKey { spi, key: Secret::new(&[0xc0, 0xff, 0xee, last].repeat(5)) };
     let (id, suite) = (read("10.0.0.2"), Suite { algorithm: algorithms(&["aes128-gcm"])[0], esn: true });
-    assert_eq!(site().sas, [Sa { id: 9, peer: id, suite, send: key(4096, 0x11), receive: key(8192, 0x22) }]);
+    assert_eq!(
+        site().sas,
+        [Sa { id: 9, tenant: None, peer: id, suite, send: key(4096, 0x11), receive: key(8192, 0x22) }]
+    );
     let sockets = vec![Socket::open(read("198.51.100.2:4501"))];
     let ports = vec![PeerPort { id: 1, domain: 6, inner: Inner::Gre, sockets, security: Security::default() }];
     let security = Security { offer: None, sas: vec![(9, Inner::Gre)] };

@@ -100,6 +100,6 @@ fn far(key: Key) -> Option<Far> {
     match key {
         Key::Edge(key) => Some(Far::Edge(key)),
         Key::Gateway(id) => Some(Far::Gateway(id)),
-        Key::Peer(_) | Key::Route(_) => None,
+        Key::Peer(_) | Key::Route(_) | Key::CloudPeer(_) => None,
     }
 }

@@ -31,7 +31,7 @@ pub fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec
         }
         let adjacency = adjacency(gateway, config, directory)?;
         if let Some(Adjacency { address, .. }) = adjacency {
-            let port = port::owner(&config.ports, address).map(|port| format!("port {}", port.name));
+            let port = port::wan_owner(&config.ports, address).map(|port| format!("port {}", port.name));
             if let Some(owner) = port.or_else(|| addresses.insert(address, id).map(|id| format!("gateway {id}"))) {
                 return Err(
                     gateway.problem("address", format!("{address} belongs to {owner} (use this gateway's own)"))

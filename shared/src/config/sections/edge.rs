@@ -8,7 +8,8 @@ use toml::de::DeValue;
 
 use super::auth::{AUTH, auth};
 use super::tenant::rate_limit;
-use super::{backbone, port};
+use super::{backbone, cloud, ipsec, port};
+use crate::config::Vpn;
 use crate::config::error::{Problem, closest, quote};
 use crate::config::model::{Config, Edge, Tenant};
 use crate::config::section::{Schema, Section};
@@ -18,14 +19,27 @@ use crate::state::{Delivery, EdgeKey, Locator, MAX_EDGE_GATEWAYS, MAX_EDGES};
 
 pub const EDGE: Schema = Schema {
     form: "[[edge]]",
-    keys: &["id", "tenant", "address", "port", "deliver", "gateways", "enabled", "auth", "rate-limit"],
+    keys: &[
+        "id",
+        "tenant",
+        "address",
+        "port",
+        "deliver",
+        "gateways",
+        "enabled",
+        "auth",
+        "rate-limit",
+        "encapsulation",
+        "private",
+        "vpn",
+    ],
     named_by: Some("id"),
 };
 
 pub const DELIVERIES: &[(&str, Delivery)] =
     &[("esp", Delivery::Esp), ("esp-udp", Delivery::EspUdp), ("geneve", Delivery::Geneve)];
 
-pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Edge>, Problem> {
+pub fn edges(root: &Section, config: &Config, vpns: &[Vpn], directory: &Path) -> Result<Vec<Edge>, Problem> {
     let tenants: HashMap<&str, &Tenant> = config.tenants.iter().map(|tenant| (tenant.name.as_str(), tenant)).collect();
     let tenant = |value: &DeValue| {
         // A tenant may be named "7".
@@ -39,6 +53,9 @@ pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Ed
         id => Err(backbone::undefined(id)),
     };
 
+    let mut vpns_of: HashMap<_, Vec<Vpn>> = HashMap::new();
+    vpns.iter().for_each(|vpn| vpns_of.entry(vpn.tenant).or_default().push(vpn.clone()));
+
     let (mut keys, mut claims) = (HashSet::new(), Claims::new(config));
     root.entries("edge", &EDGE, MAX_EDGES, |edge| {
         let id = edge.required("id", "\"10.0.0.1\"", value::node_id)?;
@@ -48,9 +65,12 @@ pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Ed
             return Err(edge.problem("id", format!("is taken by an earlier edge of {} (keep one entry)", tenant.name)));
         }
         let (locator, auth) = (locator(edge)?, auth(edge, directory)?);
+        let vpns = vpns_of.get(&Some(tenant.vni)).map_or(&[][..], |vpns| vpns);
+        edge.only_with_vpns(vpns.len(), &["encapsulation"])?;
         if let Some(locator) = locator {
             claims.add(locator, Holder { id, tenant }).map_err(|cause| edge.problem("address", cause))?;
-            if auth.is_none() && tenant.auth.is_none() {
+            // A plain IPsec peer of the tenant's cloud sends no GENEVE.
+            if auth.is_none() && tenant.auth.is_none() && (vpns.is_empty() || locator.deliver == Delivery::Geneve) {
                 let cause = format!("is missing, and tenant {} has none (add {} to either)", tenant.name, AUTH.form);
                 return Err(edge.problem("auth", cause));
             }
@@ -62,6 +82,8 @@ pub fn edges(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Ed
             enabled: edge.optional("enabled", value::boolean)?.unwrap_or(true),
             auth,
             rate_limit: rate_limit(edge, "rate-limit")?,
+            inner: edge.optional("encapsulation", choice(ipsec::INNERS))?,
+            private: cloud::private(edge, locator, &config.ports, vpns)?,
         })
     })
 }
@@ -112,7 +134,7 @@ impl<'a> Claims<'a> {
     }
 
     fn add(&mut self, Locator { address, port, .. }: Locator, holder: Holder<'a>) -> Result<(), String> {
-        if let Some(port) = port::owner(&self.config.ports, address) {
+        if let Some(port) = port::wan_owner(&self.config.ports, address) {
             return Err(format!("{address} belongs to port {} (use the edge's own)", port.name));
         }
         if let Some(id) = self.gateways.get(&address) {

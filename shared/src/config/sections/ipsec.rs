@@ -7,10 +7,11 @@ use std::time::Duration;
 use toml::de::DeValue;
 
 use super::auth::secret;
+use super::cloud;
 use crate::config::error::{Problem, quote, suggest};
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, choice, duration, number};
-use crate::config::{Ipsec, Node, Role, Sa, SaKey};
+use crate::config::{Config, Ipsec, Role, Sa, SaKey};
 use crate::ipsec::{Algorithm, Cipher, Group, Mode, Suite};
 use crate::state::{Inner, MAX_PEERS};
 
@@ -19,8 +20,11 @@ pub const IPSEC: Schema = Schema {
     keys: &["lifetime", "groups", "transforms", "form", "mode", "encapsulation", "esn", "rekey-packets", "overtime"],
     named_by: None,
 };
-pub const SA: Schema =
-    Schema { form: "[[sa]]", keys: &["id", "edge", "transform", "esn", "send", "receive"], named_by: Some("edge") };
+pub const SA: Schema = Schema {
+    form: "[[sa]]",
+    keys: &["id", "tenant", "edge", "transform", "esn", "send", "receive"],
+    named_by: Some("edge"),
+};
 pub const SA_KEY: Schema =
     Schema { form: "send = { spi = 4096, key = \"HEX\" }", keys: &["spi", "key", "key-file"], named_by: None };
 
@@ -29,7 +33,7 @@ pub const NEEDS_VPN_ID: &str = "\"none\" cannot tell VPNs apart (use \"gre\" or 
 const GROUPS: &[(&str, Group)] = &[("x25519", Group::X25519), ("p256", Group::P256)];
 const MODES: &[(&str, Mode)] = &[("tunnel", Mode::Tunnel), ("transport", Mode::Transport)];
 
-/// The section of a node that has so many VPNs.
+/// The section of a node that has so many VPNs. A gateway's clouds read it again, as edges.
 pub fn ipsec(root: &Section, role: Role, vpns: usize) -> Result<Ipsec, Problem> {
     let is_edge = role == Role::Edge;
     let defaults = Ipsec {
@@ -37,26 +41,31 @@ pub fn ipsec(root: &Section, role: Role, vpns: usize) -> Result<Ipsec, Problem> 
         groups: if is_edge { vec![Group::X25519] } else { Group::ALL.into() },
         simplified: false,
         mode: Mode::default(),
-        inner: if vpns > 1 { Inner::Gre } else { Inner::None },
+        inner: if is_edge && vpns > 1 { Inner::Gre } else { Inner::None },
         esn: is_edge,
         lifetime: Duration::from_hours(if is_edge { 1 } else { 24 }),
         rekey_packets: 1 << 32,
         overtime: Duration::from_hours(24),
     };
     let Some(section) = root.table("ipsec", &IPSEC)? else { return Ok(defaults) };
-    section.only_for_edges(role, &IPSEC.keys[2..])?;
+    section.only_with_vpns(vpns, &IPSEC.keys[2..])?;
 
     let simplified = section.optional("form", choice(&[("full", false), ("simplified", true)]))?.unwrap_or(false);
     let usual = || defaults.algorithms[..if simplified { 1 } else { defaults.algorithms.len() }].to_vec();
     let lifetime = section.optional("lifetime", duration(Duration::from_secs(2)))?.unwrap_or(defaults.lifetime);
+    let (lifetime, groups) =
+        (Duration::from_secs(lifetime.as_secs()), section.filled_list("groups", GROUPS.len(), choice(GROUPS))?);
+    if !is_edge {
+        return Ok(Ipsec { lifetime, groups: groups.unwrap_or(defaults.groups), ..defaults });
+    }
     let ipsec = Ipsec {
         algorithms: section.filled_list("transforms", Algorithm::all().count(), algorithm)?.unwrap_or_else(usual),
-        groups: section.filled_list("groups", GROUPS.len(), choice(GROUPS))?.unwrap_or(defaults.groups),
+        groups: groups.unwrap_or(defaults.groups),
         simplified,
         mode: section.optional("mode", choice(MODES))?.unwrap_or_default(),
         inner: section.optional("encapsulation", choice(INNERS))?.unwrap_or(defaults.inner),
         esn: section.optional("esn", value::boolean)?.unwrap_or(defaults.esn && !simplified),
-        lifetime: Duration::from_secs(lifetime.as_secs()),
+        lifetime,
         rekey_packets: section.optional("rekey-packets", number(1000..=1 << 48))?.unwrap_or(defaults.rekey_packets),
         overtime: section.optional("overtime", duration(Duration::ZERO))?.unwrap_or(defaults.overtime),
     };
@@ -92,15 +101,16 @@ fn algorithm(value: &DeValue) -> Result<Algorithm, String> {
     })
 }
 
-pub fn sas(root: &Section, node: &Node, directory: &Path) -> Result<Vec<Sa>, Problem> {
+pub fn sas(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Sa>, Problem> {
     let (mut ids, mut keys, mut spis) = (HashSet::new(), HashSet::new(), HashSet::new());
     root.entries("sa", &SA, MAX_PEERS, |sa| {
         let id = sa.required("id", "1", number(0..=u32::MAX))?;
         if !ids.insert(id) {
             return Err(sa.problem("id", format!("{id} is taken by an earlier SA (choose another)")));
         }
+        let tenant = cloud::tenant(sa, config.node.role, &config.tenants)?;
         let peer = sa.required("edge", "\"10.0.0.2\"", value::node_id)?;
-        if peer == node.id {
+        if peer == config.node.id {
             return Err(sa.problem("edge", "is this node (name the other end)"));
         }
         let algorithm = sa.required("transform", "\"aes256-gcm\"", algorithm)?;
@@ -112,13 +122,13 @@ pub fn sas(root: &Section, node: &Node, directory: &Path) -> Result<Vec<Sa>, Pro
             if !keys.insert(key.key.expose()[..algorithm.cipher().key_octets()].to_vec()) {
                 return Err(section.problem("key", "is used by another SA or direction (give each its own)"));
             }
-            if !spis.insert((peer, name == "send", key.spi)) {
+            if !spis.insert((tenant, peer, name == "send", key.spi)) {
                 return Err(section.problem("spi", "is that of an earlier SA with this edge (choose another)"));
             }
             Ok(key)
         };
         let suite = Suite { algorithm, esn: sa.optional("esn", value::boolean)?.unwrap_or(false) };
-        Ok(Sa { id, peer, suite, send: direction("send")?, receive: direction("receive")? })
+        Ok(Sa { id, tenant, peer, suite, send: direction("send")?, receive: direction("receive")? })
     })
 }
 

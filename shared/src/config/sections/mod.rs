@@ -4,6 +4,7 @@
 mod auth;
 mod backbone;
 mod bgp;
+mod cloud;
 mod edge;
 mod grant;
 mod ipsec;
@@ -100,18 +101,20 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
             root.problem(key, "is not for a reflector, which has only [node], [bgp], [log] and [events] (remove it)")
         );
     }
-    root.only_for_edges(role, &["vpn", "sa", "policy"])?;
+    root.only_for_edges(role, &["policy"])?;
     if role == Role::Edge
         && let Some(key) = ["tenant", "link"].into_iter().find(|key| root.has(key))
     {
         return Err(root.problem(key, "is not for an edge, whose tenant is vni and route-target in [node] (remove it)"));
     }
-    let vpns = if role == Role::Edge { vpn::vpns(&root, site::color(&node_section)?)? } else { Vec::new() };
+    let tenants = tenant::tenants(&root, directory)?;
+    let vpns = vpn::vpns(&root, role, &tenants, site::color(&node_section)?)?;
+    root.only_with_vpns(vpns.len(), &["sa"])?;
     let mut config = Config {
         node,
         forwarder: node::forwarder(&root, role)?,
         ports: port::ports(&root, role, &vpns)?,
-        tenants: tenant::tenants(&root, directory)?,
+        tenants,
         ipsec: ipsec::ipsec(&root, role, vpns.len())?,
         probes: probes::probes(&root, role)?,
         monitoring: monitoring::monitoring(&root, &node_section, directory)?,
@@ -122,6 +125,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         bgp: None,
         edges: Vec::new(),
         site: None,
+        clouds: Vec::new(),
     };
     let vpn_routes;
     (config.routes, vpn_routes) = route::routes(&root, &config, &vpns)?;
@@ -132,7 +136,8 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     } else {
         config.gateways = backbone::gateways(&root, &config, directory)?;
         config.links = backbone::links(&root, &config)?;
-        config.edges = edge::edges(&root, &config, directory)?;
+        config.edges = edge::edges(&root, &config, &vpns, directory)?;
+        cloud::add(&root, &mut config, &vpns, &vpn_routes, directory)?;
     }
     Ok(config)
 }

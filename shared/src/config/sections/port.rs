@@ -38,13 +38,13 @@ pub const PORT: Schema = Schema {
     named_by: Some("name"),
 };
 
-/// An edge has a LAN port for each VLAN of its site.
+/// An edge has a LAN port for each VLAN of its site, and a gateway one for each of its tenants' clouds.
 const MAX_EDGE_PORTS: usize = 256;
 const INTERFACE_RULE: &str = "at most 15 letters, digits, dots, hyphens and underscores";
 
 pub fn ports(root: &Section, role: Role, vpns: &[Vpn]) -> Result<Vec<Port>, Problem> {
     let mut ports = Vec::new();
-    root.entries("port", &PORT, if role == Role::Edge { MAX_EDGE_PORTS } else { MAX_LOCATORS }, |section| {
+    root.entries("port", &PORT, if vpns.is_empty() { MAX_LOCATORS } else { MAX_EDGE_PORTS }, |section| {
         let port = port(section, role, vpns)?;
         check_against(section, &port, &ports)?;
         ports.push(port);
@@ -56,6 +56,11 @@ pub fn ports(root: &Section, role: Role, vpns: &[Vpn]) -> Result<Vec<Port>, Prob
 /// The first of `ports` that has `address`.
 pub fn owner<'a>(ports: impl IntoIterator<Item = &'a Port>, address: IpAddr) -> Option<&'a Port> {
     ports.into_iter().find(|port| port.addresses.iter().any(|network| network.addr() == address))
+}
+
+/// The same among the WAN ports. The addresses of a VPN mean nothing outside it.
+pub fn wan_owner(ports: &[Port], address: IpAddr) -> Option<&Port> {
+    owner(ports.iter().filter(|port| port.vpn.is_none()), address)
 }
 
 /// Reads a port's name, and gives its index.
@@ -74,7 +79,7 @@ pub fn wan_named(ports: &[Port]) -> impl Read<usize> {
 fn port(section: &Section, role: Role, vpns: &[Vpn]) -> Result<Port, Problem> {
     let name = section.required("name", "\"wan\"", value::name)?;
     let device = section.required("device", "\"eth1\", or a PCI address", device)?;
-    section.only_for_edges(role, &["vpn"])?;
+    section.only_with_vpns(vpns.len(), &["vpn"])?;
     section.only_for_edges(role, &wan::KEYS)?;
     let (vpn, twin) = (section.optional("vpn", vpn::named(vpns))?, twin(section, &name, &device)?);
     if let Some(key) = wan::KEYS.into_iter().find(|key| vpn.is_some() && section.has(key)) {

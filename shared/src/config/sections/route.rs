@@ -25,7 +25,7 @@ pub const NEIGHBOR: Schema =
 pub fn routes(root: &Section, config: &Config, vpns: &[Vpn]) -> Result<(Vec<Route>, Vec<VpnRoute>), Problem> {
     let (mut prefixes, mut underlay, mut overlay) = (HashSet::new(), Vec::new(), Vec::new());
     root.entries("route", &ROUTE, usize::MAX, |route| {
-        route.only_for_edges(config.node.role, &["vpn", "edge", "discard", "label"])?;
+        route.only_with_vpns(vpns.len(), &["vpn", "edge", "discard", "label"])?;
         let prefix = route.required("prefix", "\"0.0.0.0/0\"", prefix)?;
         let vpn = route.optional("vpn", vpn::named(vpns))?;
         let router = || {

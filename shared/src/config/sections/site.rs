@@ -34,7 +34,7 @@ pub fn site(
     routes: Vec<VpnRoute>,
     directory: &Path,
 ) -> Result<Site, Problem> {
-    let sas = ipsec::sas(root, &config.node, directory)?;
+    let sas = ipsec::sas(root, config, directory)?;
     let mut trusted_peers = BTreeMap::new();
     let site = Site {
         vni: node.optional("vni", tenant::vni)?,
@@ -105,7 +105,7 @@ fn gateways(root: &Section, config: &Config, directory: &Path) -> Result<Vec<Sit
 }
 
 fn is_own(config: &Config, address: IpAddr) -> bool {
-    port::owner(config.ports.iter().filter(|port| port.vpn.is_none()), address).is_some()
+    port::wan_owner(&config.ports, address).is_some()
 }
 
 fn peers(

@@ -2,17 +2,18 @@
 
 use toml::de::DeValue;
 
+use super::cloud;
 use super::grant::MAX_LISTED;
-use crate::config::Vpn;
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, Read, number};
+use crate::config::{Role, Tenant, Vpn};
 use crate::id::{RouteTarget, VpnId};
 pub use crate::state::MAX_VPNS;
 
 pub const VPN: Schema = Schema {
     form: "[[vpn]]",
-    keys: &["name", "id", "route-targets", "import-targets", "export-targets", "color", "always-encrypt"],
+    keys: &["name", "id", "tenant", "route-targets", "import-targets", "export-targets", "color", "always-encrypt"],
     named_by: Some("name"),
 };
 
@@ -20,7 +21,7 @@ pub const VPN: Schema = Schema {
 const MAX_EXPORTED: usize = 128;
 
 /// `color` is the node's.
-pub fn vpns(root: &Section, color: u32) -> Result<Vec<Vpn>, Problem> {
+pub fn vpns(root: &Section, role: Role, tenants: &[Tenant], color: u32) -> Result<Vec<Vpn>, Problem> {
     let mut vpns: Vec<Vpn> = Vec::new();
     root.entries("vpn", &VPN, MAX_VPNS, |section| {
         let name = section.required("name", "\"corp\"", value::name)?;
@@ -29,7 +30,9 @@ pub fn vpns(root: &Section, color: u32) -> Result<Vec<Vpn>, Problem> {
             let key = if other.name == name { "name" } else { "id" };
             return Err(section.problem(key, format!("is taken by VPN {} (choose another)", other.name)));
         }
+        section.only_for_edges(role, &["color"])?;
         vpns.push(Vpn {
+            tenant: cloud::tenant(section, role, tenants)?,
             import: targets(section, "import-targets", MAX_LISTED)?,
             export: targets(section, "export-targets", MAX_EXPORTED)?,
             color: section.optional("color", number(0..=u32::MAX))?.unwrap_or(color),
@@ -39,7 +42,7 @@ pub fn vpns(root: &Section, color: u32) -> Result<Vec<Vpn>, Problem> {
         });
         Ok(())
     })?;
-    if vpns.is_empty() {
+    if vpns.is_empty() && role == Role::Edge {
         return Err(root.problem("vpn", "is missing (an edge needs a [[vpn]], with a name and an id)"));
     }
     Ok(vpns)

@@ -76,9 +76,14 @@ fn version_2() {
         "01 07 000aff0002 00 00 00 00 01 04 09 01 01 00ac100002 01 05",
     );
 
+    let (tenant, bare) =
+        (edge(1).key.tenant, Peer { id, security: Security::default(), gateways: vec![], ports: vec![] });
+    pinned(one(Change::CloudPeer(tenant, bare.into())), "01 08 07 000aff0002 00 00 00 00");
+    pinned(one(Change::Remove(Key::CloudPeer(edge(1).key))), "01 04 04 07 000a000001");
+
     // These stop compiling when a kind is added. It goes last, or else needs a new version.
-    use Change::{CaughtUp, Edge as E, Gateway as G, HybridPeer, Peer as P, Remove, Route as R, Sweep};
-    let _ = |(E(_) | G(_) | P(_) | R(_) | Remove(_) | CaughtUp | Sweep | HybridPeer(..))| ();
+    use Change::{CaughtUp, CloudPeer, Edge as E, Gateway as G, HybridPeer, Peer as P, Remove, Route as R, Sweep};
+    let _ = |(E(_) | G(_) | P(_) | R(_) | Remove(_) | CaughtUp | Sweep | HybridPeer(..) | CloudPeer(..))| ();
     let _ = |(Event::Refused { .. } | Event::Local(_))| ();
 }
 
