@@ -9,12 +9,13 @@
 //! | [`keys`] | the control thread | the private keys, and all that is derived from them |
 //! | [`probe`] | a thread of its own | BFD, echoes and STUN |
 //! | [`control`], [`host`] | the control thread | `run`: the agent, the kernel, reloads and the operator |
-//! | [`replay`], [`capture`] | the main thread | `replay` and `generate` |
+//! | [`tap`] | workers, and a thread for each reader | `trace` and `capture` |
+//! | [`replay`], [`decode`], [`capture`] | the main thread | `replay`, `generate` and `decode`, and their files |
 
-pub mod capture;
 pub mod cli;
 pub mod control;
 pub mod datapath;
+pub mod decode;
 pub mod devices;
 pub mod dpdk;
 pub mod drop;
@@ -29,6 +30,7 @@ pub mod replay;
 pub mod report;
 pub mod stats;
 pub mod tables;
+pub mod tap;
 pub mod wire;
 pub mod worker;
 
@@ -37,6 +39,7 @@ mod machine;
 use std::io::Write;
 use std::path::Path;
 
+pub use stitch_shared::capture;
 use stitch_shared::config::Config;
 
 use self::machine::{prefetch, release_memory};

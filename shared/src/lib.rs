@@ -1,9 +1,11 @@
 //! What `stitch-fwd` and `stitch-bgp` have in common. It knows nothing of DPDK or of BGP messages.
 
 pub mod auth;
+pub mod capture;
 pub mod cli;
 pub mod config;
 pub mod control;
+pub mod decode;
 pub mod events;
 pub mod explain;
 pub mod health;
@@ -12,10 +14,11 @@ pub mod id;
 pub mod ipsec;
 pub mod log;
 pub mod metrics;
+pub mod outline;
 pub mod ring;
 mod rows;
 mod serve;
-mod socket;
+pub mod socket;
 pub mod state;
 pub mod table;
 pub mod text;

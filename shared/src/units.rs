@@ -71,7 +71,7 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, Cause> {
 }
 
 /// Reads a duration. A number with no unit is in seconds.
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, Cause> {
+pub fn parse_duration(text: &str) -> Result<Duration, Cause> {
     const NOT_A_DURATION: Cause = "is not a duration (write it like \"250 ms\", \"5 s\" or \"2 min\")";
     let (number, unit) = split_number(text, NOT_A_DURATION)?;
     let seconds = match unit.to_ascii_lowercase().as_str() {

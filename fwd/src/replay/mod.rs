@@ -28,6 +28,7 @@ use crate::drop::DropReason;
 use crate::keys::Established;
 use crate::report::Report;
 use crate::tables::{Tables, Writer};
+use crate::tap::{Filter, Format, Order};
 use crate::{devices, load_config};
 
 /// The arguments of `replay`.
@@ -60,9 +61,14 @@ pub struct Replay {
     /// Give next hops that have no [[neighbor]] entry a made-up Ethernet address, rather than drop their packets
     #[arg(long)]
     assume_neighbors: bool,
+    /// Print the traces of the first N packets that match the filter, before the statistics; with 0 or no N, of all
+    #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "0")]
+    trace: Option<u64>,
     /// Arguments for DPDK's EAL
     #[arg(last = true, value_name = "EAL ARGUMENTS")]
     eal: Vec<String>,
+    #[command(flatten)]
+    filter: Box<Filter>,
 }
 
 #[derive(Serialize)]
@@ -81,9 +87,14 @@ impl Replay {
         let mut reader = Reader::open(&self.input)?;
         let can_loop = reader.size().is_some() && self.input != Path::new("-");
         ensure!(self.passes == 1 || can_loop, "--loop cannot read a pipe twice (save the capture to a file)");
+        ensure!(self.trace.is_some() || self.filter == Box::default(), "a filter is only for traces (add --trace)");
         let tables = offline_tables(&config, self.from_agent, self.assume_neighbors)?;
         let (out, drops) = self.outputs(reader.has_nanoseconds())?;
         let mut rig = Rig::new(&config, tables, &self.eal, out, drops)?;
+        if let Some(count) = self.trace {
+            let format = if self.json { Format::Json } else { Format::Text };
+            rig.trace(&Order { filter: (*self.filter).clone(), format, count: (count > 0).then_some(count) })?;
+        }
         let interrupted = interruption()?;
 
         let (started, mut passes, mut warnings) = (Instant::now(), 0, Vec::new());
@@ -162,7 +173,7 @@ fn play(
 }
 
 /// The first SIGINT or SIGTERM sets the flag. A second ends the process, which may be waiting on a pipe.
-fn interruption() -> std::io::Result<Arc<AtomicBool>> {
+pub(crate) fn interruption() -> std::io::Result<Arc<AtomicBool>> {
     let interrupted = Arc::<AtomicBool>::default();
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register_conditional_default(signal, interrupted.clone())?;
@@ -185,7 +196,7 @@ fn offline_tables(config: &Config, from_agent: bool, assume_neighbors: bool) -> 
 }
 
 /// `path`, unless writing to it would destroy one of `taken`.
-fn unused<'a>(path: &'a Path, taken: &[&Path]) -> anyhow::Result<&'a Path> {
+pub(crate) fn unused<'a>(path: &'a Path, taken: &[&Path]) -> anyhow::Result<&'a Path> {
     let identity =
         |path: &Path| path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()));
     let clash = identity(path).is_some_and(|own| taken.iter().any(|other| identity(other) == Some(own)));

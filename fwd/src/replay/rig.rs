@@ -16,6 +16,7 @@ use crate::report::Report;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::windows::Windows;
+use crate::tap::{Order, Output, Taps};
 use crate::wire::outer::Link;
 use crate::worker::{Observer, Worker};
 use crate::{Nanos, SECOND, devices};
@@ -62,6 +63,8 @@ pub struct Rig {
     stats: [Arc<WorkerStats>; 1],
     out: Option<capture::Writer>,
     drops: Drops,
+    taps: Arc<Taps>,
+    trace: Option<Output>,
     /// The device that has frames waiting, and how many.
     waiting: (usize, usize),
     /// The worker's clock. It follows the capture's, but never goes back.
@@ -88,8 +91,11 @@ impl Rig {
         }
         let stats = Arc::new(WorkerStats::new(config.ports.len()));
         let worker = Worker::new(0, queues, Worker::flows(config), stats.clone(), None, Arc::default());
+        let taps = Arc::new(Taps::for_replay());
         Ok(Self {
-            worker,
+            worker: worker.tapped_by(taps.clone()),
+            taps,
+            trace: None,
             devices,
             tables,
             stats: [stats],
@@ -100,6 +106,12 @@ impl Rig {
             latest: None,
             swept_at: 0,
         })
+    }
+
+    /// Has each flush print the traces that `order` asks for.
+    pub fn trace(&mut self, order: &Order) -> anyhow::Result<()> {
+        self.trace = Some(Output::open(&self.taps, order, &self.tables)?);
+        Ok(())
     }
 
     /// Has `frame` arrive. Returns whether that set the worker to work.
@@ -152,6 +164,12 @@ impl Rig {
     pub fn flush(&mut self) -> anyhow::Result<()> {
         while self.worker.poll(&self.tables, self.clock, &mut self.drops) {}
         self.waiting.1 = 0;
+        while let Some(trace) = &mut self.trace
+            && let text @ [_, ..] = &trace.take(&self.tables)?[..]
+        {
+            crate::print(String::from_utf8_lossy(text))?;
+        }
+        self.trace.take_if(|trace| trace.is_complete());
         let mut sent: Vec<Mbuf> =
             self.devices.iter().flat_map(|(ring, _)| std::iter::from_fn(|| ring.collect())).collect();
         if let Some(out) = &mut self.out {

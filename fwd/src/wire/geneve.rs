@@ -11,8 +11,8 @@ use stitch_shared::id::{NodeId, Vni};
 use super::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, PROTOCOL_ESP, be16, ethertype, octets, put16};
 use crate::drop::DropReason::{self, BadGeneve, BadSubTlv};
 
-const WORD: usize = 4;
-const BASE: usize = 8;
+pub(crate) const WORD: usize = 4;
+pub(crate) const BASE: usize = 8;
 const MAX_OPTIONS_WORDS: u8 = 0x3f;
 const MAX_OPTION_WORDS: u8 = 0x1f;
 /// The longest header.
@@ -21,19 +21,19 @@ pub const MAX_HEADER: usize = BASE + MAX_OPTIONS_WORDS as usize * WORD;
 pub const MAX_RULES: usize = MAX_OPTION_WORDS as usize / 2;
 
 const CONTROL_PACKET: u8 = 0x80;
-const HAS_CRITICAL_OPTION: u8 = 0x40;
-const CRITICAL: u8 = 0x80;
+pub(crate) const HAS_CRITICAL_OPTION: u8 = 0x40;
+pub(crate) const CRITICAL: u8 = 0x80;
 const CLASS: [u8; 2] = [0x01, 0x63];
 
-const ENDPOINT: u8 = 1;
-const ORIGINATOR: u8 = 2;
-const EGRESS: u8 = 3;
-const INCLUDE: u8 = 4;
-const EXCLUDE: u8 = 5;
-const HMAC: u8 = 6;
+pub(crate) const ENDPOINT: u8 = 1;
+pub(crate) const ORIGINATOR: u8 = 2;
+pub(crate) const EGRESS: u8 = 3;
+pub(crate) const INCLUDE: u8 = 4;
+pub(crate) const EXCLUDE: u8 = 5;
+pub(crate) const HMAC: u8 = 6;
 
-const MANDATORY: u8 = 0x80;
-const VISITED: u8 = 0x40;
+pub(crate) const MANDATORY: u8 = 0x80;
+pub(crate) const VISITED: u8 = 0x40;
 
 /// The octets of a header that is being made.
 pub type HeaderBytes = ArrayVec<u8, MAX_HEADER>;
@@ -154,12 +154,12 @@ pub fn header_len(first: u8) -> usize {
 }
 
 #[inline(always)]
-fn option_len(option: &[u8; WORD]) -> usize {
+pub(crate) fn option_len(option: &[u8; WORD]) -> usize {
     WORD + usize::from(option[3] & MAX_OPTION_WORDS) * WORD
 }
 
 #[inline(always)]
-fn kind_of(option: &[u8; WORD]) -> Option<Kind> {
+pub(crate) fn kind_of(option: &[u8; WORD]) -> Option<Kind> {
     match option[2] {
         _ if option[..2] != CLASS => None,
         0x81 => Some(Kind::SingleHop),
@@ -171,7 +171,7 @@ fn kind_of(option: &[u8; WORD]) -> Option<Kind> {
 
 /// The HMAC sub-TLV alone counts octets, and its two reserved ones with them.
 #[inline(always)]
-fn mac_len(length: u8) -> Option<usize> {
+pub(crate) fn mac_len(length: u8) -> Option<usize> {
     matches!(length, 6 | 10 | 18).then(|| usize::from(length) - 2)
 }
 
@@ -319,7 +319,7 @@ fn once<T>(slot: &mut Option<T>, value: T) -> Result<(), DropReason> {
     slot.replace(value).map_or(Ok(()), |_| Err(BadSubTlv))
 }
 
-fn address(body: &[u8]) -> Result<IpAddr, DropReason> {
+pub(crate) fn address(body: &[u8]) -> Result<IpAddr, DropReason> {
     let address = match body {
         [0, 1, address @ .., _, _] => <[u8; 4]>::try_from(address).map(IpAddr::from),
         [0, 2, address @ .., _, _] => <[u8; 16]>::try_from(address).map(IpAddr::from),
@@ -328,7 +328,7 @@ fn address(body: &[u8]) -> Result<IpAddr, DropReason> {
     address.map_err(|_| BadSubTlv)
 }
 
-fn transit(transit_type: u8, body: &[u8]) -> Result<Transit, DropReason> {
+pub(crate) fn transit(transit_type: u8, body: &[u8]) -> Result<Transit, DropReason> {
     match (transit_type, <[u8; 4]>::try_from(body), <[u8; 16]>::try_from(body)) {
         (1, Ok(region), _) => Ok(Transit::Region(u32::from_be_bytes(region))),
         (2, Ok(id), _) => Ok(Transit::Gateway(id.into())),

@@ -37,7 +37,7 @@ impl Worker {
             (Fate::TooBig { fits }, _) => {
                 observer.dropped(&packet.mbuf, DropReason::TooBig);
                 let error = icmp::too_big(packet.mbuf.bytes(), ports[came_by].attachment.mac, fits);
-                if error.is_some_and(|error| packet.mbuf.set(&error)) && self.send(packet.device, packet.mbuf) {
+                if error.is_some_and(|error| packet.mbuf.set(&error)) && self.send_by(came_by, packet.mbuf, tables) {
                     self.stats.ports[came_by].icmp_errors.add(1);
                 }
                 return;
@@ -51,10 +51,10 @@ impl Worker {
                 }
             }
             (Fate::Cut { port }, _) => {
-                let port = &ports[usize::from(port)];
+                let (index, port) = (usize::from(port), &ports[usize::from(port)]);
                 self.identification = self.identification.wrapping_add(1);
                 let pieces = self.split(&packet.mbuf, port.attachment.device, port.mtu, Some(self.identification));
-                match pieces.map(|pieces| pieces.into_iter().all(|piece| self.send(port.attachment.device, piece))) {
+                match pieces.map(|pieces| pieces.into_iter().all(|piece| self.send_by(index, piece, tables))) {
                     Some(true) => return,
                     Some(false) => (packet.mbuf, DropReason::TxFull),
                     None => (packet.mbuf, DropReason::TooBig),
@@ -131,12 +131,13 @@ impl Worker {
         let fate = match (found, &self.exchange) {
             (Some((port, mac)), _) => {
                 waiter.mbuf.bytes_mut()[..6].copy_from_slice(&mac.0);
-                let is_sent = self.send(tables.underlay.ports()[port].attachment.device, waiter.mbuf);
+                let is_sent = self.send_by(port, waiter.mbuf, tables);
                 if is_sent { Fate::Forward { port: port as u16 } } else { Fate::Drop(DropReason::TxFull) }
             }
             (None, Some(exchange)) => {
                 let Err(mbuf) = self.waiting.push(waiter, exchange, now) else { return };
                 observer.dropped(&mbuf, DropReason::NoNeighbor);
+                self.recorder.abandoned(&mbuf, tables);
                 Fate::Drop(DropReason::NoNeighbor)
             }
             (None, None) => Fate::Drop(DropReason::NoNeighbor),

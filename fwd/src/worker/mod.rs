@@ -8,6 +8,7 @@ mod exchange;
 mod own;
 mod reassembly;
 mod stages;
+mod tapped;
 #[cfg(test)]
 mod tests;
 mod thread;
@@ -32,6 +33,7 @@ use crate::drop::DropReason;
 use crate::probe::{Backlogs, Mailbox};
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
+use crate::tap::Recorder;
 
 /// The most frames of its own making that wait for their turn. They take it before the next burst.
 const MOST_MADE: usize = 256;
@@ -77,6 +79,7 @@ pub struct Worker {
     exchange: Option<Arc<Exchange>>,
     mailbox: Arc<Mailbox>,
     stats: Arc<WorkerStats>,
+    recorder: Recorder,
 }
 
 impl Worker {
@@ -113,6 +116,7 @@ impl Worker {
             exchange,
             mailbox,
             stats,
+            recorder: Recorder::default(),
         }
     }
 
@@ -148,6 +152,7 @@ impl Worker {
             while let Some(&(device, _)) = self.made.front() {
                 let run = std::iter::from_fn(|| self.made.pop_front_if(|(own, _)| *own == device));
                 burst.extend(run.take(BURST).map(|(_, mbuf)| mbuf));
+                self.recorder.expect_made();
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
         }
@@ -163,7 +168,23 @@ impl Worker {
         [since, now]: [Nanos; 2],
         observer: &mut O,
     ) {
+        if self.recorder.is_on() {
+            return self.handle_tapped(burst, device, tables, [since, now], observer);
+        }
         self.pipeline.process(tables, device, burst, |mbuf| O::arrival(mbuf, now));
+        self.carry_out(burst, device, tables, [since, now], observer);
+    }
+
+    /// Does what the stages have decided for `burst`.
+    #[inline(always)]
+    fn carry_out(
+        &mut self,
+        burst: &mut Burst,
+        device: usize,
+        tables: &Tables,
+        [since, now]: [Nanos; 2],
+        observer: &mut impl Observer,
+    ) {
         if !self.refused.is_empty() {
             self.send_refused(tables, now);
         }

@@ -4,8 +4,9 @@
 //! for a moment, and tried again just ahead of each burst.
 
 use super::Worker;
-use crate::datapath::{BURST, Frame};
+use crate::datapath::{BURST, Fate, Frame};
 use crate::dpdk::{Burst, Mbuf};
+use crate::drop::DropReason;
 use crate::tables::Tables;
 use crate::{MILLISECOND, Nanos};
 
@@ -46,16 +47,25 @@ impl Worker {
     /// The first `later` of the kept frames came after this one, and the rest before.
     fn send_or_keep(&mut self, (port, mbuf, since): (usize, Mbuf, Nanos), later: usize, tables: &Tables, now: Nanos) {
         let ahead = self.refused.range(later..).filter(|(own, ..)| *own == port).count();
+        self.recorder.leaving(port, &mbuf);
         let (len, mut one) = (mbuf.bytes().len() as u16, Burst::from_iter([mbuf]));
         if ahead == 0 {
             self.lanes[tables.underlay.ports()[port].attachment.device].queue.transmit(&mut one);
         }
-        match one.pop() {
-            None => self.stats.ports[port].from_host.count(len),
+        let fate = match one.pop() {
+            None => {
+                self.stats.ports[port].from_host.count(len);
+                Fate::Forward { port: port as u16 }
+            }
             Some(mbuf) if now - since < PATIENCE && ahead < MOST_FOR_A_PORT && self.refused.len() < MOST_REFUSED => {
                 self.refused.push_back((port, mbuf, since));
+                Fate::Unresolved
             }
-            Some(_) => self.stats.ports[port].from_host_lost.add(1),
-        }
+            Some(_) => {
+                self.stats.ports[port].from_host_lost.add(1);
+                Fate::Drop(DropReason::TxFull)
+            }
+        };
+        self.recorder.ended(fate, tables);
     }
 }

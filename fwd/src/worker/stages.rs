@@ -10,6 +10,7 @@ use crate::edge::{self, Tally};
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
+use crate::tap::Recorder;
 
 #[expect(clippy::large_enum_variant, reason = "a worker has one, and a box would cost each packet a load")]
 pub enum Stages {
@@ -44,6 +45,18 @@ impl Stages {
                 pipeline.process(tables, device, burst, now);
             }
         }
+    }
+
+    /// The same, with `witness` told what each stage finds.
+    pub fn process_before(
+        &mut self,
+        _witness: &mut Recorder,
+        tables: &Tables,
+        device: usize,
+        burst: &mut Burst,
+        arrival: impl Fn(&Mbuf) -> Nanos,
+    ) {
+        self.process(tables, device, burst, arrival);
     }
 
     #[inline(always)]

@@ -42,6 +42,8 @@ pub struct Overlay {
     pub routes: Vec<[Fib<Entry>; 2]>,
     /// A reach is another edge, or some of its ports. It has a lane for each of [`Site::steerings`].
     pub reaches: Shelf<Arc<[Lane]>>,
+    /// The edge that each reach leads to.
+    pub edges: Shelf<NodeId>,
     /// The SAs that have each SPI. Mostly there is one.
     pub receivers: Map<u32, Arc<[Receiver]>>,
     /// The keys that probes use, by the edge and the port ID of [`Far::Tunnel`].
@@ -170,8 +172,8 @@ pub struct Uplink {
 impl Overlay {
     /// No routes and no tunnels.
     pub fn new(site: Arc<Site>) -> Self {
-        let (reaches, receivers, tunnels, uplinks) = Default::default();
-        Self { routes: vec![Default::default(); site.vpns.len()], site, reaches, receivers, tunnels, uplinks }
+        let (reaches, edges, receivers, tunnels, uplinks) = Default::default();
+        Self { routes: vec![Default::default(); site.vpns.len()], site, reaches, edges, receivers, tunnels, uplinks }
     }
 
     /// The gateway with this ID.

@@ -64,6 +64,9 @@ pub fn make_lanes(id: NodeId, known: &mut Known, wan: &Wan, bench: &mut Workbenc
         });
         let lanes: Arc<[_]> = lanes.collect();
         bench.overlay.reaches.set(number, Some(lanes));
+        if bench.overlay.edges.get(number) != Some(&id) {
+            bench.overlay.edges.set(number, Some(id));
+        }
     }
     known.paths.iter_mut().zip(chosen_by).for_each(|(candidate, policies)| candidate.chosen_by = policies);
 }

@@ -1,9 +1,9 @@
 //! The pcapng format: blocks of a type, a length, a body and the length again. Each section has its own byte order and
-//! interfaces. Blocks and options that do not bear on packets or their times are passed over unread.
+//! interfaces. Other blocks than those of packets and interfaces are passed over unread.
 
-use super::MAX_PACKET;
 use super::input::{Input, Order, Packet, Stop};
 use super::link::Link;
+use super::{MAX_PACKET, Notes};
 
 /// The same in either byte order.
 const SECTION_HEADER: [u8; 4] = *b"\n\r\r\n";
@@ -13,12 +13,16 @@ const SIMPLE_PACKET: u32 = 3;
 const ENHANCED_PACKET: u32 = 6;
 
 const END_OF_OPTIONS: u16 = 0;
+const COMMENT: u16 = 1;
+const EPB_FLAGS: u16 = 2;
+const IF_NAME: u16 = 2;
 const IF_TSRESOL: u16 = 9;
 const IF_TSOFFSET: u16 = 14;
 
 /// libpcap's limit.
 const MAX_BLOCK: usize = 16 << 20;
 const MAX_INTERFACES: usize = 65_536;
+const LONGEST_NAME: usize = 64;
 const NANOSECONDS: i128 = 1_000_000_000;
 
 pub struct PcapNg {
@@ -28,6 +32,7 @@ pub struct PcapNg {
 }
 
 struct Interface {
+    name: Option<String>,
     link_type: u16,
     /// Zero for no limit.
     snap_length: u32,
@@ -98,17 +103,16 @@ impl PcapNg {
         }
         let order = self.order;
         let mut interface = Interface {
+            name: None,
             link_type: order.u16(block, 8)?,
             snap_length: order.u32(block, 12)?,
             ticks_per_second: 1_000_000,
             offset_seconds: 0,
         };
         let mut at = 16;
-        while at < block.len() {
-            let (code, length) = (order.u16(block, at)?, usize::from(order.u16(block, at + 2)?));
-            let value = block[at + 4..].get(..length).ok_or(Stop::Damaged("an option is longer than its block"))?;
+        while let Some((code, value)) = self.option(block, &mut at)? {
             match code {
-                END_OF_OPTIONS => break,
+                IF_NAME => interface.name = Some(text(&value[..value.len().min(LONGEST_NAME)])),
                 IF_TSRESOL => {
                     let resolution = order.read::<1>(value, 0)? as u32;
                     let base: i128 = if resolution & 0x80 == 0 { 10 } else { 2 };
@@ -118,11 +122,40 @@ impl PcapNg {
                 IF_TSOFFSET => interface.offset_seconds = order.read::<8>(value, 0)?.cast_signed(),
                 _ => {}
             }
-            at += 4 + length.next_multiple_of(4);
         }
         self.nanoseconds |= 1_000_000 % interface.ticks_per_second != 0;
         self.interfaces.push(interface);
         Ok(())
+    }
+
+    /// The code and the value of the option at `at`, which moves on to the next.
+    fn option<'a>(&self, block: &'a [u8], at: &mut usize) -> Result<Option<(u16, &'a [u8])>, Stop> {
+        if *at >= block.len() {
+            return Ok(None);
+        }
+        let (code, length) = (self.order.u16(block, *at)?, usize::from(self.order.u16(block, *at + 2)?));
+        let value = block[*at + 4..].get(..length).ok_or(Stop::Damaged("an option is longer than its block"))?;
+        *at += 4 + length.next_multiple_of(4);
+        Ok((code != END_OF_OPTIONS).then_some((code, value)))
+    }
+
+    /// Of `packet`, whose block is `record`. Damaged options cost only their notes.
+    pub fn notes(&self, record: &[u8], packet: &Packet) -> Notes {
+        let (block, mut notes) = (&record[..record.len() - 4], Notes::default());
+        let (Ok(ENHANCED_PACKET), Ok(index)) = (self.order.u32(block, 0), self.order.u32(block, 8)) else {
+            return notes;
+        };
+        notes.interface = self.interfaces.get(index as usize).and_then(|interface| interface.name.clone());
+        let mut at = packet.data.end.next_multiple_of(4);
+        while let Ok(Some((code, value))) = self.option(block, &mut at) {
+            match (code, self.order.u32(value, 0).map(|flags| flags & 3)) {
+                (COMMENT, _) => _ = notes.comment.get_or_insert_with(|| text(value)),
+                (EPB_FLAGS, Ok(1)) => notes.direction = Some("received"),
+                (EPB_FLAGS, Ok(2)) => notes.direction = Some("sent"),
+                _ => {}
+            }
+        }
+        notes
     }
 
     fn timed_packet(&self, block: &[u8], interface: usize) -> Result<Packet, Stop> {
@@ -144,6 +177,10 @@ impl PcapNg {
     fn interface(&self, index: usize) -> Result<&Interface, Stop> {
         self.interfaces.get(index).ok_or(Stop::Damaged("a packet names an interface that is not described"))
     }
+}
+
+fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value).trim_end_matches('\0').into()
 }
 
 impl Interface {

@@ -16,7 +16,7 @@ mod writer;
 use std::io;
 use std::path::PathBuf;
 
-pub use reader::{Frame, Reader};
+pub use reader::{Frame, Notes, Reader};
 pub use writer::{DropWriter, Writer};
 
 /// The longest packet that libpcap captures.

@@ -34,6 +34,17 @@ pub struct Frame<'a> {
     pub snapped: bool,
 }
 
+/// What pcapng may say of a packet besides.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Notes {
+    /// The name of its interface.
+    pub interface: Option<String>,
+    /// `received` or `sent`.
+    pub direction: Option<&'static str>,
+    /// Its first comment.
+    pub comment: Option<String>,
+}
+
 enum Format {
     Pcap(Pcap),
     PcapNg(PcapNg),
@@ -93,14 +104,27 @@ impl Reader {
 
     /// The next frame. A file that is cut short or damaged ends there, with a [warning](Self::take_warnings).
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>, Error> {
+        Ok(self.next_packet()?.map(|packet| self.frame(packet)))
+    }
+
+    /// The same with its notes.
+    pub fn next_with_notes(&mut self) -> Result<Option<(Frame<'_>, Notes)>, Error> {
         let Some(packet) = self.next_packet()? else { return Ok(None) };
+        let notes = match &self.format {
+            Format::Pcap(_) => Notes::default(),
+            Format::PcapNg(file) => file.notes(self.input.record(), &packet),
+        };
+        Ok(Some((self.frame(packet), notes)))
+    }
+
+    fn frame(&mut self, packet: Packet) -> Frame<'_> {
         self.packets += 1;
         if let Some(nanoseconds) = packet.nanoseconds {
             self.set_time(nanoseconds);
         }
         let captured = &self.input.record()[packet.data];
         let snapped = captured.len() < packet.length_on_wire as usize;
-        Ok(Some(Frame { time: self.time, data: packet.link.to_ethernet(captured, &mut self.ethernet), snapped }))
+        Frame { time: self.time, data: packet.link.to_ethernet(captured, &mut self.ethernet), snapped }
     }
 
     /// Whether microseconds would lose some of the times. For pcapng, that is judged by the interfaces met so far.
