@@ -6,6 +6,7 @@ use clap::Parser;
 use serde_json::Value;
 use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{Program, call};
+use stitch_shared::explain;
 
 use crate::control::show::View;
 use crate::control::{self, Request};
@@ -45,6 +46,8 @@ pub enum Command {
         #[allow(missing_docs)]
         target: Target,
     },
+    /// Tells the route, tunnel, key and gateways that traffic takes, or the first thing that it lacks
+    Explain(Box<explain::Command>),
     /// Has the running forwarder read its config again; a rejected config changes nothing
     Reload(Target),
     /// Has the running forwarder replace its derived keys now; nothing is lost
@@ -79,6 +82,7 @@ impl Command {
             Self::Run { config, eal } => control::run(&config, &eal),
             Self::Check { config } => check(&config),
             Self::Show { view, json, target } => show(view, json, &target),
+            Self::Explain(command) => command.run(),
             Self::Reload(target) => order(&target, Request::Reload, "The forwarder has reloaded its config."),
             Self::Rekey(target) => order(&target, Request::Rekey, "The forwarder will rekey within a second."),
             Self::Drain { cancel: true, target } => {

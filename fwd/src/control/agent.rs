@@ -45,6 +45,8 @@ pub struct Agent {
     pub stats: RingStats,
     /// Whether the present agent has sent all that it knew when the ring opened.
     pub caught_up: bool,
+    /// Whether any agent has.
+    pub has_taught: bool,
     /// What the present agent was last told of this node.
     told: Option<Local>,
 }
@@ -58,6 +60,7 @@ impl Agent {
             not_before: Instant::now(),
             stats: RingStats::default(),
             caught_up: false,
+            has_taught: false,
             told: None,
         }
     }
@@ -115,6 +118,7 @@ impl Agent {
             }
             self.stats.changes += changes;
             self.caught_up |= caught_up;
+            self.has_taught |= caught_up;
             next = if Instant::now() < until { batches.try_recv()? } else { None };
         }
         Ok(())

@@ -3,6 +3,9 @@
 use std::io;
 use std::net::SocketAddr;
 
+use stitch_shared::config::Config;
+use stitch_shared::control::Program;
+use stitch_shared::health;
 use stitch_shared::metrics::{self, Page};
 use tokio::sync::{mpsc, oneshot};
 
@@ -24,8 +27,9 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn open(configured: Option<SocketAddr>) -> io::Result<Self> {
-        Ok(Self { configured, server: configured.map(metrics::serve).transpose()? })
+    pub fn open(config: &Config) -> io::Result<Self> {
+        let (configured, health) = (config.forwarder.metrics, health::routes(&config.node.run_dir, Program::Forwarder));
+        Ok(Self { configured, server: configured.map(|address| metrics::serve_with(address, health)).transpose()? })
     }
 
     /// Where it listens, which differs from what is configured if that has port 0.

@@ -4,6 +4,7 @@
 mod af_packet;
 pub(crate) mod agent;
 mod cpus;
+mod explain;
 mod metrics;
 mod ports;
 mod reload;
@@ -22,6 +23,7 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use stitch_shared::config::{Config, Idle};
 use stitch_shared::control::{self, Call, Program};
+use stitch_shared::explain::Question;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::{JoinSet, yield_now};
@@ -52,7 +54,7 @@ const TICK: Duration = Duration::from_millis(500);
 const ALERT_GAP: Duration = Duration::from_secs(10);
 
 /// What can be asked on the control socket.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     /// A view, as JSON.
@@ -69,6 +71,10 @@ pub enum Request {
     Drain(bool),
     /// Close the device of the port with this index, and open it again.
     Reset(usize),
+    /// The way that some traffic takes.
+    Explain(Box<Question>),
+    /// Whether it can do its job, as a list of checks.
+    Readiness,
 }
 
 /// A running forwarder. The fields stop in their order: workers first, devices last.
@@ -91,6 +97,8 @@ struct Forwarder {
     /// The write of their counters that is under way.
     booking: JoinSet<std::io::Result<Vec<(Name, u64)>>>,
     agent: Agent,
+    /// Whether the config expects an agent.
+    has_bgp: bool,
     metrics: Endpoint,
     /// By port.
     links_up: Vec<Option<bool>>,
@@ -177,7 +185,7 @@ impl Forwarder {
         wanted: mpsc::Sender<(usize, IpAddr)>,
     ) -> anyhow::Result<Self> {
         let cpus = cpus::divide(&config.forwarder.workers)?;
-        let metrics = Endpoint::open(config.forwarder.metrics)?;
+        let metrics = Endpoint::open(&config)?;
         let mut established = Established::on_disk();
         let associations = established.open(&config)?;
         let (mut ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
@@ -226,6 +234,7 @@ impl Forwarder {
             established,
             booking: JoinSet::new(),
             agent: Agent::new(&config.node.run_dir),
+            has_bgp: config.bgp.is_some(),
             metrics,
             links_up: vec![None; config.ports.len()],
             reloads: [0; 2],
@@ -249,6 +258,8 @@ impl Forwarder {
     async fn answer(&mut self, Call { request, reply }: Call<Request>, tables: &Handle<'_, Tables>) -> bool {
         match request {
             Request::Show(view) => reply.send(Ok(self.show(view))),
+            Request::Explain(question) => reply.send(Ok(self.explain(&question))),
+            Request::Readiness => reply.send(Ok(self.readiness())),
             Request::Reload => reply.send(self.reload(tables).await),
             Request::Learned => reply.send(Ok(self.writer.learned().cloned().collect::<Vec<_>>())),
             Request::Inheritance => {

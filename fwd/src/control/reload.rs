@@ -66,7 +66,7 @@ impl Forwarder {
             );
         }
         let moved = config.forwarder.metrics != self.metrics.configured;
-        let metrics = moved.then(|| Endpoint::open(config.forwarder.metrics)).transpose()?;
+        let metrics = moved.then(|| Endpoint::open(&config)).transpose()?;
         let associations = self.established.open(&config).with_context(|| file.to_string())?;
         let twins = self.host.reconfigure(self.ports.specs(&config), &config.routes, &config.neighbors);
         twins.await.context("cannot set the twins up")?;
@@ -75,6 +75,7 @@ impl Forwarder {
             self.metrics = metrics;
         }
         self.crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
+        self.has_bgp = config.bgp.is_some();
         self.writer.configure(&config);
         self.writer.establish(associations);
         self.publish(tables);

@@ -22,6 +22,7 @@ mod authenticate;
 mod cache;
 mod count;
 mod flow;
+mod foresee;
 mod key;
 mod lookup;
 mod parse;
@@ -36,7 +37,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::cache::{Cache, Slot};
+pub(crate) use self::foresee::{Forecast, foresee};
 use self::key::FlowKey;
+pub(crate) use self::steer::Bearing;
 use crate::Nanos;
 use crate::drop::DropReason;
 use crate::mac::Mac;

@@ -11,7 +11,7 @@ use super::admit::Sender;
 use super::flow::{Plan, Way};
 use crate::drop::DropReason;
 use crate::outfit::{Outfit, Sealed};
-use crate::tables::backbone::{Step, mask};
+use crate::tables::backbone::{Backbone, Step, mask};
 use crate::tables::edges::Edge;
 use crate::tables::window::TooOld;
 use crate::tables::windows::WindowKey;
@@ -36,6 +36,18 @@ struct Next<'a> {
     transport: Transport,
     /// Present if the GENEVE header is kept.
     credentials: Option<&'a Credentials>,
+}
+
+/// All that a gateway's choice of the next gateway depends on, besides the rules that are left to meet.
+pub struct Bearing<'a> {
+    /// As that gateway sees it.
+    pub backbone: &'a Backbone,
+    pub repr: &'a Repr,
+    pub spi: u32,
+    /// Whether the endpoint is attached there.
+    pub attached: bool,
+    /// The endpoint's gateways, the most preferred first.
+    pub gateways: &'a [NodeId],
 }
 
 struct Steering<'a> {
@@ -70,7 +82,10 @@ impl<'a> Steering<'a> {
         for rule in rules.iter_mut().filter(|rule| rule.include) {
             rule.visited = rule.visited && from_edge.is_none() || tables.backbone.is_here(rule.transit);
         }
-        let next = match self.step(endpoint, &rules)? {
+        let (backbone, attached) = (&*tables.backbone, endpoint.attached);
+        self.used_backbone = !repr.egress.map_or(attached, |egress| egress == backbone.here()) || !rules.is_empty();
+        let bearing = Bearing { backbone, repr, spi: self.spi, attached, gateways: &endpoint.gateways };
+        let next = match bearing.step(&rules)? {
             Step::Arrived => to_edge(endpoint, repr.endpoint)?,
             Step::Via(_) if ttl == 0 => return Err(DropReason::TtlExpired),
             Step::Via(gateway) => self.to_gateway(gateway)?,
@@ -114,26 +129,40 @@ impl<'a> Steering<'a> {
         }
     }
 
-    /// Finds the egress gateway, and the first step towards it.
-    fn step(&mut self, endpoint: &Edge, rules: &[Rule]) -> Result<Step, DropReason> {
-        let (backbone, Repr { kind, egress: named, .. }) = (&self.tables.backbone, &self.header.repr);
-        let egress = named.or(endpoint.attached.then(|| backbone.here()));
-        self.used_backbone = egress != Some(backbone.here()) || !rules.is_empty();
+    fn to_gateway(&self, gateway: NodeId) -> Result<Next<'a>, DropReason> {
+        let gateway = self.tables.adjacencies.by_id.get(&gateway).ok_or(DropReason::NoPath)?;
+        let transport =
+            Transport::Udp { from: DYNAMIC_PORTS | sa(self.spi, &self.header.repr) as u16, to: GENEVE_PORT };
+        Ok(Next { address: gateway.address, transport, credentials: Some(&gateway.credentials) })
+    }
 
-        let usable = |&id: &NodeId| if id == backbone.here() { endpoint.attached } else { backbone.reaches(id) };
+    /// Refuses a payload that the endpoint would take for something else once GENEVE is gone: a control message
+    /// (RFC 8926 §3.4), or one that starts with the zeros that mark IKE (RFC 3948 §2.1).
+    fn check_payload(&self, next: &Next<'_>) -> Result<(), DropReason> {
+        let misleads = self.header.is_control() || self.spi == 0 && next.transport != Transport::Esp;
+        if misleads && next.credentials.is_none() { Err(DropReason::BadPayload) } else { Ok(()) }
+    }
+}
+
+impl Bearing<'_> {
+    /// Finds the egress gateway, and the first step towards it.
+    pub fn step(&self, rules: &[Rule]) -> Result<Step, DropReason> {
+        let (backbone, Repr { kind, egress: named, .. }) = (self.backbone, self.repr);
+        let egress = named.or(self.attached.then(|| backbone.here()));
+
+        let usable = |&id: &NodeId| if id == backbone.here() { self.attached } else { backbone.reaches(id) };
         let preferred = || {
-            named
-                .or_else(|| endpoint.gateways.iter().copied().filter(usable).min_by_key(|&id| backbone.is_draining(id)))
+            named.or_else(|| self.gateways.iter().copied().filter(usable).min_by_key(|&id| backbone.is_draining(id)))
         };
         let egress = egress.or_else(preferred).ok_or(DropReason::NoPath)?;
         match kind {
-            Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules, self.sa()) {
+            Kind::NamedEgress | Kind::AnyEgress => match backbone.route(egress, rules, sa(self.spi, self.repr)) {
                 Ok(Step::Arrived) => Ok(Step::Arrived),
                 // A packet that has Includes left must head for the egress that the next gateway will choose, although
                 // its endpoint is attached here too. Two gateways with different goals could pass it to and fro.
                 step => preferred()
                     .filter(|&other| other != egress)
-                    .map_or(step, |other| backbone.route(other, rules, self.sa())),
+                    .map_or(step, |other| backbone.route(other, rules, sa(self.spi, self.repr))),
             },
             Kind::SingleHop if egress != backbone.here() => Err(DropReason::NoPath),
             Kind::SingleHop => {
@@ -146,24 +175,11 @@ impl<'a> Steering<'a> {
             }
         }
     }
+}
 
-    /// What spreads SAs over links and queues. The probes of an SA have its SPI but for the last bit, and must go its way.
-    fn sa(&self) -> u64 {
-        FixedState::default().hash_one((self.spi >> 1, self.header.repr.vni, self.header.repr.endpoint))
-    }
-
-    fn to_gateway(&self, gateway: NodeId) -> Result<Next<'a>, DropReason> {
-        let gateway = self.tables.adjacencies.by_id.get(&gateway).ok_or(DropReason::NoPath)?;
-        let transport = Transport::Udp { from: DYNAMIC_PORTS | self.sa() as u16, to: GENEVE_PORT };
-        Ok(Next { address: gateway.address, transport, credentials: Some(&gateway.credentials) })
-    }
-
-    /// Refuses a payload that the endpoint would take for something else once GENEVE is gone: a control message
-    /// (RFC 8926 §3.4), or one that starts with the zeros that mark IKE (RFC 3948 §2.1).
-    fn check_payload(&self, next: &Next<'_>) -> Result<(), DropReason> {
-        let misleads = self.header.is_control() || self.spi == 0 && next.transport != Transport::Esp;
-        if misleads && next.credentials.is_none() { Err(DropReason::BadPayload) } else { Ok(()) }
-    }
+/// What spreads SAs over links and queues. The probes of an SA have its SPI but for the last bit, and must go its way.
+fn sa(spi: u32, repr: &Repr) -> u64 {
+    FixedState::default().hash_one((spi >> 1, repr.vni, repr.endpoint))
 }
 
 /// Delivers to the address that the packet named, if it named one, and else to the edge's best.

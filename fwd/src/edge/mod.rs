@@ -15,6 +15,7 @@ mod arrive;
 mod count;
 mod decrypt;
 mod depart;
+mod foresee;
 mod policy;
 mod route;
 mod verify;
@@ -26,6 +27,7 @@ use stitch_shared::state::Delivery;
 
 pub use self::count::Tally;
 use self::depart::Neighbors;
+pub(crate) use self::foresee::{Forecast, foresee};
 use self::verify::Headers;
 use crate::Nanos;
 use crate::datapath::{BURST, Fate, Frame, common_port};

@@ -27,7 +27,7 @@ pub enum Exit<'a> {
 
 /// Why a packet does not leave as it is.
 #[derive(Clone, Copy)]
-enum Snag {
+pub enum Snag {
     Local,
     TooBig(u16),
     Drop(DropReason),
@@ -81,13 +81,13 @@ fn exit_for<'a>(ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'a>) -> Option<Exit
 }
 
 #[inline(always)]
-fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
+pub fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
     scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)].find(ip.destination.bits(ip.ipv6))
 }
 
 /// Sets `exit`, which means nothing if there is a snag.
 #[inline(always)]
-fn follow<'a>(
+pub fn follow<'a>(
     entry: Option<&'a Entry>,
     ip: &Ip,
     frame: &[u8],

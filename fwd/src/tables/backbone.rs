@@ -10,7 +10,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 use stitch_shared::id::NodeId;
-use stitch_shared::state::Gateway;
+use stitch_shared::state::{Gateway, Link};
 
 use crate::drop::DropReason;
 use crate::wire::geneve::{Rule, Transit};
@@ -145,6 +145,16 @@ impl Backbone {
             let firsts = self.steps.get(&node.id).into_iter().flat_map(|(_, firsts)| firsts);
             (node.id, node.region, firsts.map(|&first| self.nodes[first].id).collect())
         })
+    }
+
+    /// The gateways that it was made of, from which [`Backbone::new`] makes the same as another one sees it.
+    pub fn map(&self) -> BTreeMap<NodeId, Gateway> {
+        let link = |&(to, cost): &(usize, u64)| Link { to: self.nodes[to].id, cost: (cost % DRAINING) as u32 };
+        let gateway = |&Node { id, region, ref links }: &Node| {
+            let (links, draining) = (links.iter().map(link).collect(), self.is_draining(id));
+            (id, Gateway { region, links, draining, ..Gateway::new(id) })
+        };
+        self.nodes.iter().map(gateway).collect()
     }
 
     /// Whether `gateway` asks that traffic avoid it.

@@ -77,21 +77,25 @@ impl Overlay {
         Ok(Way { sizes: sa.sizes, sa, mtu, awaited, outfit, lining })
     }
 
-    /// The Originator lets the gateway know this edge behind any NAT, and keeps apart two SAs that have one SPI.
-    fn geneve(&self, Through { gateway, endpoint, policy }: Through) -> Result<Sealed, DropReason> {
-        let (uplink, steering) =
-            self.uplink(gateway).zip(self.site.steerings.get(policy)).ok_or(DropReason::NoTunnel)?;
+    fn geneve(&self, through: Through) -> Result<Sealed, DropReason> {
+        let (uplink, repr) = self.uplink(through.gateway).zip(self.header(through)).ok_or(DropReason::NoTunnel)?;
+        Sealed::new(&uplink.credentials, |mac| repr.emit(mac)).map_err(|_| DropReason::NoTunnel)
+    }
+
+    /// What the backbone is told. The Originator lets the gateway know this edge behind any NAT, and keeps apart two
+    /// SAs that have one SPI.
+    pub fn header(&self, Through { endpoint, policy, .. }: Through) -> Option<Repr> {
+        let steering = self.site.steerings.get(policy)?;
         let kind = if steering.egress.is_some() { Kind::NamedEgress } else { Kind::AnyEgress };
         let rules = steering.rules.iter();
         let rules =
             rules.map(|it| Rule { include: it.include, mandatory: it.mandatory, visited: false, transit: it.transit });
-        let repr = Repr {
+        Some(Repr {
             originator: Some(self.site.id),
             egress: steering.egress,
             rules: rules.collect(),
             ..Repr::new(self.site.vni, kind, endpoint, steering.ttl)
-        };
-        Sealed::new(&uplink.credentials, |mac| repr.emit(mac)).map_err(|_| DropReason::NoTunnel)
+        })
     }
 }
 

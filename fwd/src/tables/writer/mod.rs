@@ -4,6 +4,7 @@
 //! Whatever differs has its [`Topic`] touched, so that no cached flow outlives it.
 
 mod configure;
+mod explain;
 mod keys;
 mod learn;
 mod merge;

@@ -4,6 +4,7 @@
 //! is known of it: its SAs (`tunnels`), its paths (`paths`), and each policy's choice among them (`choose`).
 
 mod choose;
+mod explain;
 mod paths;
 mod routes;
 mod show;
