@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use super::node::clouds;
 use super::{Agent, Peer};
 use crate::originate::{self, Interests};
 use crate::rib::PeerId;
@@ -92,6 +93,7 @@ impl Agent {
             "{}: role cannot change while the agent runs (change it back, or restart)",
             self.path.display()
         );
+        clouds::check_reload(&self.setup.config, &setup.config).with_context(|| self.path.display().to_string())?;
         self.sockets.bind(&setup.bgp)?;
         self.apply(Arc::new(setup));
         Ok(())

@@ -38,7 +38,7 @@ impl Role {
 
     /// What a peer is offered.
     pub fn families(&self, peer: &config::Peer) -> &'static [Family] {
-        self.node().map_or(&Family::ALL, |node| node.view.families(peer))
+        self.node().map_or(&Family::ALL, |node| node.families(peer))
     }
 
     pub fn rejection_labels(&self) -> &'static [&'static str] {

@@ -23,13 +23,14 @@ pub struct Interests {
 }
 
 impl Interests {
-    /// A gateway's tenants; or an edge's tenant, the backbone and all that its VPNs import.
+    /// A gateway's tenants, or an edge's tenant and the backbone; and all that the VPNs of either import.
     pub fn new(config: &Config, bgp: &Bgp) -> Self {
         let backbone = bgp.backbone_route_target;
         let mut targets: BTreeSet<_> = config.tenants.iter().filter_map(|tenant| tenant.route_target).collect();
         if let Some(site) = &config.site {
             targets.extend(site.route_target.iter().chain(&backbone).chain(site.vpns.iter().flat_map(|it| &it.import)));
         }
+        targets.extend(config.clouds.iter().flat_map(|cloud| &cloud.site().vpns).flat_map(|vpn| &vpn.import));
         Self { targets, backbone, asn: bgp.asn, attributes: Arc::new(Attributes::new(bgp.router_id.into())) }
     }
 

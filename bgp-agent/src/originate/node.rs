@@ -25,6 +25,7 @@ const MAX_PORTS: usize = 256;
 
 /// Checks that the routes of `config` fit their messages, with any keys that its forwarder will make.
 pub fn check(config: &Config) -> Result<(), Error> {
+    config.clouds.iter().try_for_each(|cloud| check(&cloud.as_advertised()))?;
     let links: Vec<_> = config.gateways.iter().filter(|it| it.adjacency.is_some()).map(|it| it.id).collect();
     if links.len() > MAX_LINKS && backbone(config).is_some() {
         return Err(Error::TooManyLinks(links.len(), MAX_LINKS));
@@ -79,7 +80,8 @@ fn gateway(config: &Config, target: RouteTarget, local: Option<&Local>) -> Resul
     };
     let keys = local.map(|local| full_offer(&Offer { transforms: Vec::new(), ..local.offer.clone() }));
     let node = keys.into_iter().flatten().chain(config.gateways.iter().filter_map(link)).collect();
-    let addresses = config.ports.iter().flat_map(|port| &port.addresses).map(|net| net.addr());
+    let wan_ports = config.ports.iter().filter(|port| port.vpn.is_none());
+    let addresses = wan_ports.flat_map(|port| &port.addresses).map(|net| net.addr());
     let ports = addresses.filter(|&address| is_wan_address(address));
     let ports = ports.map(|address| vec![SubTlv::ExtendedPort(ExtendedPort::new((address, GENEVE_PORT).into()))]);
 

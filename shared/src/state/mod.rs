@@ -218,6 +218,8 @@ pub enum Event {
     },
     /// What the agent is to advertise from now on.
     Local(Box<Local>),
+    /// The same in a tenant that has a VPN on this gateway. Only a gateway with such a VPN sends this.
+    CloudLocal(Vni, Box<Local>),
 }
 
 /// Why a [`Batch`] may not be applied.

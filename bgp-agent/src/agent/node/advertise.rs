@@ -11,7 +11,7 @@ use tracing::warn;
 
 use super::{Node, View};
 use crate::agent::Peer;
-use crate::originate::Audience;
+use crate::originate::{self, Audience, Originator};
 use crate::rib::PeerId;
 use crate::session::Session;
 use crate::wire::{Family, Nlri};
@@ -24,7 +24,8 @@ impl Node {
     pub fn send(&self, id: PeerId, session: &mut Session, wanted: impl Fn(&Nlri) -> bool) {
         let peer = &session.settings().peer;
         let (memberships, audience) = (self.setup.interests.to(peer), Audience::of(id, peer));
-        let routes = memberships.iter().chain(self.originator.routes(audience)).filter(|(nlri, _)| wanted(nlri));
+        let routes = memberships.iter().chain(self.originators().flat_map(|it| it.routes(audience)));
+        let routes = routes.filter(|(nlri, _)| wanted(nlri));
         routes.for_each(|(&nlri, attributes)| session.advertise(nlri, Some(attributes.clone())));
     }
 
@@ -47,8 +48,7 @@ impl Node {
             |port: &LocalPort| self.originator.local().is_some_and(|old| old.ports.iter().any(|it| it.id == port.id));
         let has_new_port = !local.ports.iter().all(was_up);
         if let Err(error) = self.originator.set_local(&self.setup.config, local, self.view.overlay()) {
-            self.counters.invalid_locals += 1;
-            return self.ring_log.warn(format_args!("ignoring what the forwarder says of this node: {error}"));
+            return self.disbelieve(error);
         }
         self.local_by = None;
         self.redial |= has_new_port || !after.is_subset(&before);
@@ -61,12 +61,23 @@ impl Node {
         self.settle();
     }
 
+    pub(super) fn disbelieve(&mut self, error: originate::Error) {
+        self.counters.invalid_locals += 1;
+        self.ring_log.warn(format_args!("ignoring what the forwarder says of this node: {error}"));
+    }
+
+    /// The node's, and those of a gateway's clouds.
+    pub(super) fn originators(&self) -> impl Iterator<Item = &Originator> {
+        std::iter::once(&self.originator).chain(self.clouds.iter().map(|cloud| &cloud.originator))
+    }
+
     /// Sends all that has changed, and each End-of-RIB that is due.
     pub fn advertise(&mut self, peers: &BTreeMap<PeerId, Peer>, now: Instant) {
         if self.local_by.take_if(|by| *by <= now).is_some() {
             self.originator.lose_patience(&self.setup.config).unwrap_or_else(|error| warn!("{error}"));
         }
-        let adverts = self.originator.take_adverts();
+        let mut adverts = self.originator.take_adverts();
+        adverts.extend(self.clouds.take_adverts());
         for (&id, peer) in (!adverts.is_empty()).then_some(peers).into_iter().flatten() {
             peer.session.with(|session| {
                 let own = Audience::of(id, &session.settings().peer);

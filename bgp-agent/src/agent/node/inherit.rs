@@ -19,7 +19,7 @@ pub async fn inherit(config: &Config) -> Option<Vec<Change>> {
     if config.site.is_none() {
         entries.extend(ask(config, "learned").await?.into_iter().map(Change::Edge));
     }
-    if config.site.is_some() || config.bgp.as_ref().is_some_and(|bgp| bgp.backbone_route_target.is_some()) {
+    if config.sites().next().is_some() || config.bgp.as_ref().is_some_and(|bgp| bgp.backbone_route_target.is_some()) {
         entries.extend(ask::<Change>(config, "inheritance").await?);
     }
     info!("the forwarder has learned {} entries, which stand until the sweep", entries.len());

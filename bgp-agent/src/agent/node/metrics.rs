@@ -20,19 +20,22 @@ impl Node {
                 let edges = tenants.map(|tenant| ([tenant.name.clone()], resolver.edges_of(tenant.vni) as f64));
                 page.gauge("stitch_bgp_edges", "Edges learned.", &["tenant"], edges);
             }
-            View::Edge(overlay) => {
+            View::Edge(_) => {
                 let tenant = config.site.iter().filter_map(|site| site.route_target);
                 let rows = tenant.map(|target| ([target.to_string()], edges as f64));
                 page.gauge("stitch_bgp_edges", "Edges learned.", &["tenant"], rows);
-                let rows = config.site.iter().flat_map(|site| &site.vpns).flat_map(|vpn| {
-                    let counts = ["resolved", "unresolved"].into_iter().zip(overlay.prefixes_of(vpn.id));
-                    counts.map(|(state, count)| ([vpn.name.clone(), state.into()], count as f64))
-                });
-                page.gauge("stitch_bgp_vpn_prefixes", "Prefixes that a VPN has learned.", &["vpn", "state"], rows);
             }
         }
+        if self.sites().next().is_some() {
+            let vpns = self.sites().flat_map(|(overlay, site)| site.vpns.iter().map(move |vpn| (overlay, vpn)));
+            let rows = vpns.flat_map(|(overlay, vpn)| {
+                let counts = ["resolved", "unresolved"].into_iter().zip(overlay.prefixes_of(vpn.id));
+                counts.map(|(state, count)| ([vpn.name.clone(), state.into()], count as f64))
+            });
+            page.gauge("stitch_bgp_vpn_prefixes", "Prefixes that a VPN has learned.", &["vpn", "state"], rows);
+        }
         page.gauge("stitch_bgp_gateways", "Gateways learned.", &[], [([], gateways as f64)]);
-        let own = [([], self.originator.routes(Audience::Overlay).count() as f64)];
+        let own = [([], self.originators().flat_map(|it| it.routes(Audience::Overlay)).count() as f64)];
         page.gauge("stitch_bgp_originated_routes", "SD-WAN and VPN routes that this node advertises.", &[], own);
 
         let refused = tally(&Reason::LABELS, &counters.refused_claims).chain([("table_full", counters.overflows)]);

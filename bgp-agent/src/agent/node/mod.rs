@@ -2,6 +2,7 @@
 //! What the forwarder says of the node goes the other way, through the originator.
 
 mod advertise;
+pub mod clouds;
 mod convergence;
 mod inherit;
 mod metrics;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
+use clouds::Clouds;
 use convergence::Convergence;
 use stitch_shared::config;
 use stitch_shared::events::Reporter;
@@ -36,6 +38,7 @@ pub struct Node {
     setup: Arc<Setup>,
     pub rib: Rib,
     pub view: View,
+    clouds: Clouds,
     pub feed: Feed,
     pub convergence: Convergence,
     swept: bool,
@@ -70,11 +73,13 @@ struct Counters {
 impl Node {
     pub async fn start(setup: &Arc<Setup>, reporter: &Reporter) -> Result<Self> {
         let (config, inherited) = (&setup.config, inherit::inherit(&setup.config).await);
-        let patient = inherited.is_some() && config.site.is_none() && setup.bgp.backbone_route_target.is_some();
+        let advertises = setup.bgp.backbone_route_target.is_some() || !config.clouds.is_empty();
+        let patient = inherited.is_some() && config.site.is_none() && advertises;
         let now = Instant::now();
         Ok(Self {
             setup: Arc::clone(setup),
             rib: Rib::default(),
+            clouds: Clouds::new(config, inherited.as_deref().unwrap_or_default()),
             view: View::new(config, inherited.unwrap_or_default()),
             feed: Feed::listen(&config.node.run_dir)?,
             convergence: Convergence::new(now),
@@ -95,6 +100,7 @@ impl Node {
     pub fn configure(&mut self, setup: &Arc<Setup>, peers: &[(PeerId, &config::Peer)]) {
         self.setup = Arc::clone(setup);
         self.view.reconfigure(&self.rib, &setup.config, peers);
+        self.clouds.configure(&self.rib, &setup.config, peers);
         // The originator goes over every prefix, whether its path has changed or not.
         self.publish();
         self.originator.configure(&setup.config, peers, self.view.overlay()).unwrap_or_else(|error| warn!("{error}"));
@@ -123,6 +129,7 @@ impl Node {
                 for (nlri, path) in self.rib.stale_from(id).iter().filter_map(|slot| self.rib.path(slot, id)) {
                     if self.rib.paths(nlri).len() > 1 {
                         self.view.route_changed(&self.rib, nlri, path);
+                        self.clouds.route_changed(&self.rib, nlri, path);
                     }
                 }
             }
@@ -141,10 +148,10 @@ impl Node {
                 let was_stale = self.rib.is_stale(&nlri, id);
                 match self.rib.announce(nlri, path.clone()).and_then(|(_, old)| old) {
                     Some(old) if old.repeats(&path) && !was_stale => continue,
-                    Some(old) => self.view.route_changed(&self.rib, &nlri, &old),
+                    Some(old) => self.route_changed(&nlri, &old),
                     None => {}
                 }
-                self.view.route_changed(&self.rib, &nlri, &path);
+                self.route_changed(&nlri, &path);
                 if let Some((label, why)) = self.view.rejection(&nlri, &path) {
                     let tenant = alerts::tenant(&self.setup.config, &path.attributes);
                     peer.note_rejection(&nlri, tenant, label, &why, &mut self.route_log);
@@ -157,9 +164,19 @@ impl Node {
     pub fn withdraw(&mut self, id: PeerId, routes: &[Nlri]) {
         for nlri in routes {
             if let Some((_, old)) = self.rib.withdraw(nlri, id) {
-                self.view.route_changed(&self.rib, nlri, &old);
+                self.route_changed(nlri, &old);
             }
         }
+    }
+
+    fn route_changed(&mut self, nlri: &Nlri, path: &Path) {
+        self.view.route_changed(&self.rib, nlri, path);
+        self.clouds.route_changed(&self.rib, nlri, path);
+    }
+
+    /// What a peer is offered.
+    pub fn families(&self, peer: &config::Peer) -> &'static [Family] {
+        if self.setup.config.clouds.is_empty() { self.view.families(peer) } else { view::OF_EDGE }
     }
 
     pub fn is_converged(&self) -> bool {
@@ -195,7 +212,7 @@ impl Node {
 
     /// Returns the prefixes that now go by another path.
     fn publish(&mut self) -> Vec<state::RouteKey> {
-        let (deltas, refusals, overflow, rechosen) = match &mut self.view {
+        let (mut deltas, refusals, mut overflow, rechosen) = match &mut self.view {
             View::Gateway(resolver) => {
                 let outcome = resolver.settle(&self.rib);
                 (outcome.deltas, outcome.refusals, outcome.overflow, Vec::new())
@@ -205,6 +222,9 @@ impl Node {
                 (outcome.deltas, Vec::new(), outcome.overflow, outcome.rechosen)
             }
         };
+        let of_clouds = self.clouds.settle(&self.rib);
+        deltas.extend(of_clouds.0);
+        overflow.extend(of_clouds.1);
         self.rib.collect([]);
         self.feed.publish(&deltas);
         for delta in &deltas {
@@ -230,13 +250,14 @@ impl Node {
         // The stale holders leave the forwarder first, and only then are their locators given to others.
         self.feed.sweep();
         self.view.disinherit();
+        self.clouds.disinherit();
         self.settle();
     }
 
     pub fn handle_arrival(&mut self, arrival: Arrival) {
         match arrival {
             Arrival::Client(channel) => {
-                if self.feed.attach(channel, self.view.state()) {
+                if self.feed.attach(channel, self.view.state().chain(self.clouds.state())) {
                     info!("a forwarder has joined the ring");
                 } else {
                     self.ring_log.warn(format_args!("turned a forwarder away: too many are on the ring"));
@@ -251,6 +272,11 @@ impl Node {
                 }
             }
             Arrival::Event(state::Event::Local(local)) => self.follow(*local),
+            Arrival::Event(state::Event::CloudLocal(tenant, local)) => {
+                if let Err(error) = self.clouds.follow(tenant, *local) {
+                    self.disbelieve(error);
+                }
+            }
             Arrival::Error(error) => self.ring_log.warn(format_args!("cannot open a ring: {error}")),
         }
     }

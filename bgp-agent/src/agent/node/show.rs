@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::Serialize;
-use stitch_shared::config::Vpn;
+use stitch_shared::config::{Site, Vpn};
 use stitch_shared::state::{Change, Key, MAX_ALTERNATIVES, RouteKey, Via};
 
 use super::{Node, View};
@@ -73,16 +73,23 @@ impl Node {
         gateways
     }
 
+    /// What an edge has learned, or each of a gateway's clouds, with its config.
+    pub(super) fn sites(&self) -> impl Iterator<Item = (&Overlay, &Site)> {
+        let clouds = self.clouds.iter().map(|cloud| (&cloud.overlay, &cloud.config));
+        let all = self.view.overlay().map(|overlay| (overlay, &self.setup.config)).into_iter().chain(clouds);
+        all.filter_map(|(overlay, config)| Some((overlay, config.site.as_ref()?)))
+    }
+
     /// Every path of every prefix that a VPN has learned, in the order of preference.
     pub fn show_vpns(&self, filter: &Filter, name: impl Fn(PeerId) -> String) -> Result<Vec<report::VpnPath>, String> {
-        let both = self.view.overlay().zip(self.setup.config.site.as_ref());
-        let (overlay, site) = both.ok_or("only an edge has VPNs (use `show routes`)")?;
+        self.sites().next().ok_or("only an edge has VPNs, or a gateway with a [[vpn]] (use `show routes`)")?;
         let is_wanted = |vpn: &&Vpn| filter.vpn.as_ref().is_none_or(|name| *name == vpn.name);
-        if !site.vpns.iter().any(|vpn| is_wanted(&vpn)) {
+        if !self.sites().flat_map(|(_, site)| &site.vpns).any(|vpn| is_wanted(&vpn)) {
             return Err("there is no such VPN (give the name of a [[vpn]])".into());
         }
         let mut rows = Vec::new();
-        for key in overlay.route_keys().filter(|key| filter.prefix.is_none_or(|wanted| wanted.contains(&key.prefix))) {
+        let keys = self.sites().flat_map(|(overlay, site)| overlay.route_keys().map(move |key| (overlay, site, key)));
+        for (overlay, site, key) in keys.filter(|it| filter.prefix.is_none_or(|wanted| wanted.contains(&it.2.prefix))) {
             let Some(vpn) = site.vpn(key.vpn).filter(is_wanted) else { continue };
             for (place, Candidate { nlri, path, via }) in overlay.candidates(&self.rib, key).into_iter().enumerate() {
                 let next_hop = path.attributes.next_hop.to_canonical();
@@ -122,8 +129,12 @@ impl Node {
     pub fn verdict(&self, nlri: &Nlri, path: &Path) -> Result<bool, Rejection> {
         let best = match (&self.view, nlri) {
             (View::Gateway(it), Nlri::SdWan(route)) => it.best(&self.rib, it.policy().admit(route, path)?, route),
-            (View::Gateway(_), _) => None,
-            (View::Edge(overlay), _) => {
+            _ => {
+                // Of a gateway's clouds, at most one takes it. Any other can say why not.
+                let overlays = self.sites().map(|(overlay, _)| overlay);
+                let Some(overlay) = overlays.min_by_key(|it| it.policy().admit(nlri, path).is_err()) else {
+                    return Ok(false);
+                };
                 let key = overlay.policy().admit(nlri, path)?[0];
                 if let Key::Route(key) = key {
                     overlay.resolve(key.vpn, nlri, path)?;

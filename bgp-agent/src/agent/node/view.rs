@@ -9,7 +9,7 @@ use crate::rib::{Path, PeerId, Rib};
 use crate::wire::{Family, Nlri};
 
 const OF_GATEWAY: &[Family] = &[Family::RT_CONSTRAINT, Family::IPV4_SDWAN, Family::IPV6_SDWAN];
-const OF_EDGE: &[Family] =
+pub const OF_EDGE: &[Family] =
     &[Family::RT_CONSTRAINT, Family::IPV4_VPN, Family::IPV6_VPN, Family::IPV4_SDWAN, Family::IPV6_SDWAN];
 const OF_SITE: &[Family] = &[Family::IPV4_UNICAST, Family::IPV6_UNICAST];
 

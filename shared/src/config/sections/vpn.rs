@@ -31,6 +31,10 @@ pub fn vpns(root: &Section, role: Role, tenants: &[Tenant], color: u32) -> Resul
             return Err(section.problem(key, format!("is taken by VPN {} (choose another)", other.name)));
         }
         section.only_for_edges(role, &["color"])?;
+        // The route distinguisher has room for no more, and nothing else keeps two tenants' prefixes apart.
+        if role == Role::Gateway && id.get() > u16::MAX.into() {
+            return Err(section.problem("id", format!("{id} is too large for a gateway (use 0 to 65535)")));
+        }
         vpns.push(Vpn {
             tenant: cloud::tenant(section, role, tenants)?,
             import: targets(section, "import-targets", MAX_LISTED)?,

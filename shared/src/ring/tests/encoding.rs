@@ -80,11 +80,13 @@ fn version_2() {
         (edge(1).key.tenant, Peer { id, security: Security::default(), gateways: vec![], ports: vec![] });
     pinned(one(Change::CloudPeer(tenant, bare.into())), "01 08 07 000aff0002 00 00 00 00");
     pinned(one(Change::Remove(Key::CloudPeer(edge(1).key))), "01 04 04 07 000a000001");
+    let local = Local { offer: offer(), ports: vec![], links: vec![], draining: false };
+    pinned(Event::CloudLocal(tenant, local.into()), &format!("02 07 {} 00 00 00", offer_octets()));
 
     // These stop compiling when a kind is added. It goes last, or else needs a new version.
     use Change::{CaughtUp, CloudPeer, Edge as E, Gateway as G, HybridPeer, Peer as P, Remove, Route as R, Sweep};
     let _ = |(E(_) | G(_) | P(_) | R(_) | Remove(_) | CaughtUp | Sweep | HybridPeer(..) | CloudPeer(..))| ();
-    let _ = |(Event::Refused { .. } | Event::Local(_))| ();
+    let _ = |(Event::Refused { .. } | Event::Local(_) | Event::CloudLocal(..))| ();
 }
 
 fn offer_octets() -> String {
