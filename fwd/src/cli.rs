@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use serde_json::Value;
 use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{Program, call};
 use stitch_shared::explain;
+use stitch_shared::init::Init;
+use stitch_shared::manual::Manual;
 
+use crate::control::doctor::Doctor;
 use crate::control::show::View;
 use crate::control::{self, Request};
 use crate::replay::Replay;
@@ -19,6 +22,10 @@ use crate::{load_config, print};
 #[derive(Debug, Parser)]
 #[command(name = "stitch-fwd", version)]
 pub enum Command {
+    /// Writes a first config for a role
+    Init(Box<Init>),
+    /// Checks hugepages, the IOMMU, drivers, CPUs and cryptography, and prints the commands that fix them
+    Doctor(Doctor),
     /// Forwards until SIGTERM; SIGHUP reloads the config
     Run {
         /// The node's config
@@ -73,12 +80,18 @@ pub enum Command {
     Replay(Replay),
     /// Writes traffic that a config forwards, to replay
     Generate(Generate),
+    #[command(flatten)]
+    #[allow(missing_docs)]
+    Manual(Manual),
 }
 
 impl Command {
     /// Carries the command out.
     pub fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Init(init) => init.run(),
+            Self::Doctor(doctor) => doctor.run(),
+            Self::Manual(manual) => manual.run(Self::command()),
             Self::Run { config, eal } => control::run(&config, &eal),
             Self::Check { config } => check(&config),
             Self::Show { view, json, target } => show(view, json, &target),

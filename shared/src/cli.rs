@@ -1,7 +1,7 @@
 //! What the two command lines share: finding a running program, logging, printing and exiting.
 
 use std::io::{self, ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use serde::Serialize;
@@ -65,6 +65,14 @@ fn describe(error: &anyhow::Error) -> Option<String> {
         }
     }
     Some(text)
+}
+
+/// A path as one word of a command that the user may paste into a shell.
+pub fn shell_word(path: &Path) -> String {
+    let text = if path.to_string_lossy().starts_with('-') { Path::new(".").join(path) } else { path.into() };
+    let text = text.to_string_lossy();
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// Writes indented JSON and a newline to standard output.

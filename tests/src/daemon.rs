@@ -52,18 +52,22 @@ impl Daemon {
 
     /// The same with further arguments.
     pub fn start_with(program: &Path, config: &Path, arguments: &[&str]) -> Self {
-        let log = config.with_extension(format!("{}.log", program.file_name().unwrap().display()));
-        let file = File::create(&log).unwrap();
-        let mut command = Command::new(program);
-        command.args(["run", "--config"]).arg(config).args(arguments);
-        let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
-
-        let mut daemon = Self { child, program: program.into(), config: config.into(), log };
+        let mut daemon = Self::spawn(program, config, arguments, &[]);
         wait_until("a program to start", || {
             assert_eq!(daemon.child.try_wait().unwrap(), None, "{} has exited", program.display());
             daemon.command(&["show", "status"]).status.success()
         });
         daemon
+    }
+
+    /// The same with further environment variables, but it returns at once.
+    pub fn spawn(program: &Path, config: &Path, arguments: &[&str], environment: &[(&str, &str)]) -> Self {
+        let log = config.with_extension(format!("{}.log", program.file_name().unwrap().display()));
+        let file = File::create(&log).unwrap();
+        let mut command = Command::new(program);
+        command.args(["run", "--config"]).arg(config).args(arguments).envs(environment.iter().copied());
+        let child = command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
+        Self { child, program: program.into(), config: config.into(), log }
     }
 
     /// Runs another of the program's commands with the same config.

@@ -36,6 +36,7 @@ use stitch_shared::config::Identity;
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::events::{Events, Reporter};
 use stitch_shared::id::VpnId;
+use stitch_shared::systemd::{self, Watchdog};
 use throttle::Throttle;
 use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
@@ -110,6 +111,8 @@ pub async fn run(path: &Path) -> Result<()> {
     let (_control, mut calls) = control::listen(&setup.config.node.run_dir, Program::Agent)?.spawn();
     let (sender, mut events) = mpsc::channel(EVENT_QUEUE);
     let mut agent = Agent::start(path, setup, sender).await?;
+    let mut watchdog = Watchdog::from_environment();
+    systemd::ready();
 
     loop {
         let busy = agent.work();
@@ -129,12 +132,14 @@ pub async fn run(path: &Path) -> Result<()> {
                 // A scraper that has left needs no answer.
                 let _ = scrape.send(agent.metrics());
             }
+            () = watchdog.due() => watchdog.feed(),
             _ = hangup.recv() => drop(agent.reload().await),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
     }
 
+    systemd::stopping();
     // Nobody hears the sessions go down, so the forwarder keeps all that it has.
     drop(events);
     info!("stopping{}", if agent.role.node().is_some() { "; the forwarder keeps what it has learned" } else { "" });
@@ -236,7 +241,7 @@ impl Agent {
 
     /// Returns the new config's warnings, or why it was rejected.
     async fn reload(&mut self) -> Result<Vec<String>, String> {
-        match self.try_reload().await {
+        match systemd::reloading(self.try_reload()).await {
             Ok(()) => {
                 self.counters.reloads += 1;
                 info!("reloaded {}", self.path.display());

@@ -8,11 +8,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{self, Program};
+use stitch_shared::init::Init;
+use stitch_shared::manual::Manual;
 use stitch_shared::table::Table;
 
 use crate::agent::report::{Clear, Filter, Request};
@@ -28,6 +30,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first config for a role
+    Init(Box<Init>),
     /// Run the agent until SIGTERM. SIGHUP reloads the config
     Run(ConfigFile),
     /// Check a config without running it
@@ -52,6 +56,8 @@ enum Command {
     /// Make, revoke and inspect the certificates for TLS
     #[command(subcommand)]
     Cert(cert::Command),
+    #[command(flatten)]
+    Manual(Manual),
 }
 
 #[derive(Subcommand)]
@@ -95,6 +101,8 @@ enum Subject {
 /// The whole program.
 pub fn main() -> ExitCode {
     cli::exit(match Arguments::parse().command {
+        Command::Init(init) => init.run(),
+        Command::Manual(manual) => manual.run(Arguments::command()),
         Command::Run(file) => run(&file.config),
         Command::Check(file) => check(&file.config),
         Command::Show { what, json, target, filter } => show_subject(what, filter, &target, json),

@@ -4,6 +4,7 @@
 mod af_packet;
 pub(crate) mod agent;
 mod cpus;
+pub mod doctor;
 mod explain;
 mod metrics;
 mod ports;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 use stitch_shared::config::{Config, Idle};
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::explain::Question;
+use stitch_shared::systemd::{self, Watchdog};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::{JoinSet, yield_now};
@@ -33,6 +35,7 @@ use tracing::{info, warn};
 use self::agent::Agent;
 use self::metrics::Endpoint;
 use self::ports::Ports;
+pub(crate) use self::ports::pool_sizes;
 use self::reset::Resets;
 use self::twins::Pump;
 use crate::drop::DropReason;
@@ -130,6 +133,8 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
 
         forwarder.tick();
         forwarder.publish(&tables);
+        let mut watchdog = Watchdog::from_environment();
+        systemd::ready();
 
         loop {
             let has_changed = tokio::select! {
@@ -160,6 +165,13 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
                     forwarder.mend_devices().await;
                     forwarder.tick()
                 }
+                () = watchdog.due() => {
+                    match forwarder.crew.stuck() {
+                        Some(worker) => watchdog.starve(&format!("worker {worker} has stopped polling")),
+                        None => watchdog.feed(),
+                    }
+                    false
+                }
                 _ = sweep.tick() => {
                     forwarder.sweep();
                     false
@@ -170,6 +182,7 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
             }
         }
         info!("stopping");
+        systemd::stopping();
         let Forwarder { crew, probing, mut established, .. } = forwarder;
         drop((crew, probing));
         established.close().context("cannot write the counters of [[sa]]")?;

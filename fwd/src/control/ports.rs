@@ -162,22 +162,9 @@ impl Wanted {
         all: &[&config::Device],
         workers: u16,
     ) -> anyhow::Result<Self> {
-        let ports = || config.ports.iter().filter(|port| port.device == *device);
-        let names = ports().map(|port| port.name.as_str()).collect::<Vec<_>>().join(", ");
-        // Its mbufs fill its own receive queue, and may wait in any device's transmit queue.
-        let per_worker = (1 + all.len() as u32) * DeviceOptions::PER_QUEUE + Worker::MOST_MBUFS + Pool::HELD_PER_LCORE;
-        let options = DeviceOptions {
-            queues: workers,
-            mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
-            growth: if config.site.is_some() { TUNNEL_OVERHEAD } else { 0 },
-            mac: ports().find_map(|port| port.mac),
-            promiscuous: interface(device).is_some(),
-            sends_ipv6: ports()
-                .filter(|port| port.vpn.is_none())
-                .any(|port| port.addresses.is_empty() || port.addresses.iter().any(|net| net.addr().is_ipv6())),
-            dma: all.iter().any(|device| is_pci(device)),
-            mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + Mailbox::MOST_MBUFS + preloaded(device)?,
-        };
+        let ports = config.ports.iter().filter(|port| port.device == *device);
+        let names = ports.map(|port| port.name.as_str()).collect::<Vec<_>>().join(", ");
+        let options = options(config, device, all, workers)?;
         if let Some(name) = interface(device) {
             host::prepare_interface(name, options.mtu).await.with_context(|| format!("port {names}"))?;
         }
@@ -186,7 +173,7 @@ impl Wanted {
                 let slot = address.split(',').next().unwrap_or(address);
                 let exists = Path::new("/sys/bus/pci/devices").join(slot).exists();
                 ensure!(exists, "port {names}: there is no PCI device {slot} (`lspci -D` lists them)");
-                (address.clone(), "bind it to vfio-pci with dpdk-devbind.py, and run as root")
+                (address.clone(), "bind it to vfio-pci, and run as root; `stitch-fwd doctor` says how")
             }
             config::Device::Vdev(devargs) => {
                 (devargs.clone(), "check its arguments, and that its driver's package is installed")
@@ -199,6 +186,35 @@ impl Wanted {
         };
         Ok(Self { names, devargs, options, fix })
     }
+}
+
+/// The octets that the pool of each of [`devices::distinct`] takes.
+pub fn pool_sizes(config: &Config, workers: u16) -> anyhow::Result<Vec<usize>> {
+    let all = devices::distinct(config);
+    all.iter().map(|device| Ok(options(config, device, &all, workers)?.memory())).collect()
+}
+
+fn options(
+    config: &Config,
+    device: &config::Device,
+    all: &[&config::Device],
+    workers: u16,
+) -> anyhow::Result<DeviceOptions> {
+    let ports = || config.ports.iter().filter(|port| port.device == *device);
+    // Its mbufs fill its own receive queue, and may wait in any device's transmit queue.
+    let per_worker = (1 + all.len() as u32) * DeviceOptions::PER_QUEUE + Worker::MOST_MBUFS + Pool::HELD_PER_LCORE;
+    Ok(DeviceOptions {
+        queues: workers,
+        mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
+        growth: if config.site.is_some() { TUNNEL_OVERHEAD } else { 0 },
+        mac: ports().find_map(|port| port.mac),
+        promiscuous: interface(device).is_some(),
+        sends_ipv6: ports()
+            .filter(|port| port.vpn.is_none())
+            .any(|port| port.addresses.is_empty() || port.addresses.iter().any(|net| net.addr().is_ipv6())),
+        dma: all.iter().any(|device| is_pci(device)),
+        mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + Mailbox::MOST_MBUFS + preloaded(device)?,
+    })
 }
 
 fn is_pci(device: &config::Device) -> bool {

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, ensure};
 use stitch_shared::config::{Config, Idle};
+use stitch_shared::systemd;
 use tracing::{error, info};
 
 use super::{Endpoint, Forwarder};
@@ -43,7 +44,7 @@ impl Fixed {
 
 impl Forwarder {
     pub(super) async fn reload(&mut self, tables: &Handle<'_, Tables>) -> Result<(), String> {
-        let outcome = self.apply(tables).await.map_err(|error| format!("{error:#}"));
+        let outcome = systemd::reloading(self.apply(tables)).await.map_err(|error| format!("{error:#}"));
         crate::release_memory();
         self.reloads[usize::from(outcome.is_err())] += 1;
         match &outcome {

@@ -12,8 +12,6 @@ use tracing::{info, warn};
 use super::{Error, c_string, sys};
 
 const MEBIBYTE: usize = 1 << 20;
-/// For EAL's and the drivers' own tables.
-const OVERHEAD: usize = 32 * MEBIBYTE;
 
 /// What EAL is started with.
 #[derive(Debug, Default)]
@@ -33,13 +31,16 @@ pub struct Eal {
 }
 
 impl Eal {
+    /// The octets that EAL's and the drivers' own tables take, beside the pools.
+    pub const OVERHEAD: usize = 32 * MEBIBYTE;
+
     /// Starts EAL. It leaves the calling thread on the CPUs that it had.
     pub fn start(options: &EalOptions<'_>) -> Result<Self, Error> {
         static STARTED: AtomicBool = AtomicBool::new(false);
         if STARTED.swap(true, Ordering::AcqRel) {
             return Err(Error::new("start EAL", "it starts only once in a process"));
         }
-        let memory = options.memory + OVERHEAD;
+        let memory = options.memory + Self::OVERHEAD;
         let hugepages = !options.has(&["--no-huge"]) && has_hugepages(memory);
         let arguments = options.arguments(hugepages, memory, sched_getcpu());
         tracing::debug!("EAL arguments: {}", arguments.join(" "));

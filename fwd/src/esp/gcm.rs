@@ -53,6 +53,11 @@ static FUNCTIONS: LazyLock<Option<[Functions; 2]>> = LazyLock::new(|| {
     (manager.imb_errno == 0).then_some([short, long])
 });
 
+/// Whether AES-GCM comes from intel-ipsec-mb on this CPU, rather than from AWS-LC.
+pub fn has_fast_gcm() -> bool {
+    FUNCTIONS.is_some()
+}
+
 /// A key, ready for use by any number of threads.
 #[repr(C)]
 pub struct Gcm {

@@ -16,6 +16,7 @@ use stitch_shared::ipsec::Suite;
 
 use self::cipher::Keyed;
 pub use self::cipher::Sizes;
+pub use self::gcm::has_fast_gcm;
 use self::ledger::Record;
 use crate::drop::DropReason;
 use crate::keys::Heard;

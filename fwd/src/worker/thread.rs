@@ -1,12 +1,13 @@
 //! Runs each worker on a thread that is pinned to its CPU.
 
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use crossbeam_utils::CachePadded;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Bell, Worker};
@@ -21,6 +22,11 @@ const SPIN: Nanos = 100_000;
 const LONGEST_SLEEP: Nanos = 1_000_000;
 /// One that they can wake sleeps at once, and for this long.
 const LONGEST_WAIT: Nanos = 250_000_000;
+/// One that has not polled for this long is stuck.
+const LONGEST_SILENCE: Nanos = 4 * LONGEST_WAIT;
+
+/// When a worker last polled.
+type Pulse = CachePadded<AtomicU64>;
 
 /// What the control thread tells all workers.
 #[derive(Debug, Default)]
@@ -39,6 +45,7 @@ pub struct Crew {
     epoch: Instant,
     /// By worker.
     bells: Vec<Arc<Bell>>,
+    pulses: Vec<Arc<Pulse>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -46,7 +53,15 @@ impl Crew {
     /// So many workers, none of which has started yet.
     pub fn new(eal: Eal, tables: Arc<Published<Tables>>, workers: usize) -> std::io::Result<Self> {
         let bells = (0..workers).map(|_| Bell::new().map(Arc::new)).collect::<Result<_, _>>()?;
-        Ok(Self { signals: Arc::default(), eal, tables, epoch: Instant::now(), bells, threads: Vec::new() })
+        Ok(Self {
+            signals: Arc::default(),
+            eal,
+            tables,
+            epoch: Instant::now(),
+            bells,
+            pulses: Vec::new(),
+            threads: Vec::new(),
+        })
     }
 
     /// The bell of the worker that sends for the twins and the prober.
@@ -57,6 +72,12 @@ impl Crew {
     /// Has every worker look at its queues now.
     pub fn wake(&self) {
         self.bells.iter().for_each(|bell| bell.ring());
+    }
+
+    /// The first worker that has stopped polling, if any has.
+    pub fn stuck(&self) -> Option<usize> {
+        let now = nanos(self.epoch.elapsed());
+        self.pulses.iter().position(|pulse| now.saturating_sub(pulse.load(Relaxed)) > LONGEST_SILENCE)
     }
 
     /// When the workers' clock began.
@@ -74,6 +95,8 @@ impl Crew {
     ) -> anyhow::Result<()> {
         let (eal, tables, signals, epoch) = (self.eal, self.tables.clone(), self.signals.clone(), self.epoch);
         let ((started, outcome), bell) = (mpsc::channel(), self.bells[self.threads.len()].clone());
+        let pulse = Arc::new(Pulse::new(nanos(epoch.elapsed()).into()));
+        self.pulses.push(pulse.clone());
         let thread = thread::Builder::new().name(format!("worker-{}", self.threads.len())).spawn(move || {
             match eal.adopt_thread(cpu).map(|()| make()) {
                 Ok(mut worker) => {
@@ -81,7 +104,7 @@ impl Crew {
                     for (lane, socket) in worker.lanes.iter_mut().zip(sockets.into_iter().flatten()) {
                         lane.queue.socket = Some(socket);
                     }
-                    run(worker, &tables, &signals, epoch, &bell);
+                    run(worker, &tables, &signals, epoch, &bell, &pulse);
                 }
                 Err(error) => _ = started.send(Err(error)),
             }
@@ -99,10 +122,11 @@ impl Drop for Crew {
     }
 }
 
-fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, bell: &Bell) {
+fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, bell: &Bell, pulse: &Pulse) {
     let (tables, mut busy_at) = (tables.handle(), 0);
     while !signals.stop.load(Relaxed) {
         let now = nanos(epoch.elapsed());
+        pulse.store(now, Relaxed);
         if tables.read(|tables| worker.poll(tables, now, &mut ())) {
             busy_at = now;
         } else if signals.spin.load(Relaxed) {

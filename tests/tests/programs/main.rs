@@ -5,6 +5,7 @@ mod lab;
 mod node;
 mod wire;
 
+mod first_run;
 mod forwarding;
 mod fragments;
 mod generate;
@@ -13,6 +14,7 @@ mod operator;
 mod replay;
 mod reset;
 mod ring;
+mod supervised;
 mod twin;
 mod underlay;
 mod workers;
