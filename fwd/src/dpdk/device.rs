@@ -1,7 +1,7 @@
 //! An Ethernet device, with one receive and one transmit queue for each worker.
 
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use stitch_shared::id::MacAddr;
@@ -79,6 +79,8 @@ pub struct Device {
     devargs: Option<String>,
     options: DeviceOptions,
     pub(super) loan: Loan,
+    /// How many packets its driver would not prepare for sending.
+    pub(super) invalid: AtomicU64,
     /// The name of its driver.
     pub driver: String,
     /// The address that it sends from.
@@ -116,6 +118,7 @@ impl Device {
             devargs,
             options: DeviceOptions { mac: Some(started.mac), ..options },
             loan: Loan::new(options.queues),
+            invalid: 0.into(),
             driver: started.driver,
             mac: started.mac,
             pool,
@@ -146,7 +149,8 @@ impl Device {
 
     /// Its own counters. They start again when it is reset.
     pub fn stats(&self) -> NicStats {
-        self.look(Port::stats)
+        let stats = self.look(Port::stats);
+        NicStats { tx_errors: stats.tx_errors + self.invalid.load(Relaxed), ..stats }
     }
 
     /// Whether its driver has asked for a reset, or has reported it gone.
@@ -183,6 +187,7 @@ impl Device {
         if port.start(&self.options, self.pool)?.sums_udp != self.sums_udp {
             return Err(Error::new("use it", "it has other offloads now (restart stitch-fwd)"));
         }
+        self.invalid.store(0, Relaxed);
         self.loan.lend(port.id(), sockets());
         Ok(())
     }

@@ -143,6 +143,22 @@ impl Mbuf {
     }
 }
 
+#[cfg(test)]
+impl Mbuf {
+    /// Makes it look as if a NIC had taken this tag off.
+    pub(crate) fn set_stripped(&mut self, vlan: u16) {
+        self.put(sys::STITCH_MBUF_OL_FLAGS, sys::STITCH_RX_VLAN_STRIPPED);
+        self.put(sys::STITCH_MBUF_VLAN_TCI, vlan);
+    }
+
+    /// Makes it the first of two segments.
+    pub(crate) fn chain(&mut self, rest: Self) {
+        self.put(sys::STITCH_MBUF_PKT_LEN, (self.bytes().len() + rest.bytes().len()) as u32);
+        self.put(sys::STITCH_MBUF_NB_SEGS, 2u16);
+        self.put(sys::STITCH_MBUF_NEXT, std::mem::ManuallyDrop::new(rest).raw());
+    }
+}
+
 impl Frame for Mbuf {
     #[inline(always)]
     fn bytes(&self) -> &[u8] {

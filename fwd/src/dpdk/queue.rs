@@ -1,8 +1,9 @@
 //! A worker's pair of queues on a device, and how they are taken back for a reset without making the worker wait.
 
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::{Burst, Device, Pool, sys};
@@ -113,12 +114,72 @@ impl Queue {
     #[inline]
     pub fn transmit(&mut self, burst: &mut Burst) {
         let Some(port) = self.port else { return };
-        // SAFETY: as in `receive`. The driver owns the mbufs that it took, so they are removed without being dropped.
+        let (queue, len, mbufs) = (self.index, burst.len(), burst.as_mut_ptr());
+        // SAFETY: as in `receive`, and the ranges lie within the burst. Each mbuf that is gone from the front has been
+        // taken by the driver or freed, so they are removed without being dropped.
         unsafe {
-            let (len, mbufs) = (burst.len(), burst.as_mut_ptr());
-            let sent = usize::from(sys::stitch_tx_burst(port, self.index, mbufs.cast(), len as u16, self.prepare));
-            mbufs.copy_from(mbufs.add(sent), len - sent);
-            burst.set_len(len - sent);
+            let send = |part: Range<usize>| {
+                sys::stitch_tx_burst(port, queue, mbufs.add(part.start).cast(), part.len() as u16).into()
+            };
+            let gone = if self.prepare {
+                let prepare = |part: Range<usize>| {
+                    sys::stitch_tx_prepare(port, queue, mbufs.add(part.start).cast(), part.len() as u16).into()
+                };
+                send_valid(len, prepare, send, |invalid| {
+                    mbufs.add(invalid).drop_in_place();
+                    self.device.invalid.fetch_add(1, Relaxed);
+                })
+            } else {
+                send(0..len)
+            };
+            mbufs.copy_from(mbufs.add(gone), len - gone);
+            burst.set_len(len - gone);
         }
+    }
+}
+
+// Vector drivers receive nothing unless asked for a multiple of 8.
+const _: () = assert!(BURST.is_multiple_of(8));
+
+/// A driver stops preparing at the first packet that it finds invalid, which must not cost the rest their turn. Returns
+/// how many of the `len` have been sent or rejected.
+fn send_valid(
+    len: usize,
+    prepare: impl Fn(Range<usize>) -> usize,
+    mut send: impl FnMut(Range<usize>) -> usize,
+    mut reject: impl FnMut(usize),
+) -> usize {
+    let mut gone = 0;
+    while gone < len {
+        let ready = gone + prepare(gone..len);
+        gone += send(gone..ready);
+        if gone < ready || gone == len {
+            break;
+        }
+        reject(gone);
+        gone += 1;
+    }
+    gone
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_invalid_packet_costs_only_itself() {
+        let run = |invalid: &[usize], room: usize| {
+            let (mut sent, mut rejected) = (Vec::new(), Vec::new());
+            let prepare = |part: Range<usize>| part.take_while(|index| !invalid.contains(index)).count();
+            let send = |part: Range<usize>| {
+                let taken = part.take(room - sent.len());
+                sent.extend(taken.clone());
+                taken.len()
+            };
+            (send_valid(5, prepare, send, |index| rejected.push(index)), sent, rejected)
+        };
+        assert_eq!(run(&[], 9), (5, vec![0, 1, 2, 3, 4], vec![]));
+        assert_eq!(run(&[0, 1, 4], 9), (5, vec![2, 3], vec![0, 1, 4]));
+        assert_eq!(run(&[1, 4], 2), (3, vec![0, 2], vec![1]));
     }
 }

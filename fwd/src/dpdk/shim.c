@@ -76,6 +76,13 @@ struct stitch_link stitch_link(uint16_t port)
 	return (struct stitch_link){link.link_status, link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed};
 }
 
+/* The prober and the twins use the pools too, and their threads can be preempted. In the default ring a worker would
+ * then spin until they ran again. */
+static const char *pool_ops(void)
+{
+	return rte_mbuf_user_mempool_ops() || rte_mbuf_platform_mempool_ops() ? rte_mbuf_best_mempool_ops() : "ring_mt_rts";
+}
+
 /* rte_pktmbuf_pool_create, but for the flag. With no DMA an mbuf may span pages. Otherwise, without hugepages, each
  * would start a page of its own, and all their headers would compete for the same few sets of the CPU's cache. */
 struct rte_mempool *stitch_pool_create(const char *name, unsigned count, unsigned cache, uint16_t private_size,
@@ -89,7 +96,7 @@ struct rte_mempool *stitch_pool_create(const char *name, unsigned count, unsigne
 					sizeof(settings), socket, dma ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG);
 	if (pool == NULL)
 		return NULL;
-	error = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	error = rte_mempool_set_ops_byname(pool, pool_ops(), NULL);
 	if (error == 0) {
 		rte_pktmbuf_pool_init(pool, &settings);
 		error = rte_mempool_populate_default(pool);
@@ -119,14 +126,25 @@ void stitch_offload_udp6(struct rte_mbuf *mbuf, uint8_t l2_len)
 	mbuf->tx_offload = rte_mbuf_tx_offload(l2_len, 40, 8, 0, 0, 0, 0);
 }
 
+/* Some virtual functions strip VLAN tags without being asked, and a frame must never be taken for another VLAN's. */
 uint16_t stitch_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most)
 {
-	return rte_eth_rx_burst(port, queue, mbufs, most);
+	uint16_t count = rte_eth_rx_burst(port, queue, mbufs, most);
+
+	for (uint16_t i = 0; i < count; i++)
+		if (unlikely(mbufs[i]->ol_flags & RTE_MBUF_F_RX_VLAN_STRIPPED) && rte_vlan_insert(&mbufs[i]) != 0)
+			mbufs[i]->data_len = 0;
+	return count;
 }
 
-uint16_t stitch_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count, bool prepare)
+uint16_t stitch_tx_prepare(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
 {
-	return rte_eth_tx_burst(port, queue, mbufs, prepare ? rte_eth_tx_prepare(port, queue, mbufs, count) : count);
+	return rte_eth_tx_prepare(port, queue, mbufs, count);
+}
+
+uint16_t stitch_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, count);
 }
 
 bool stitch_ring_put(struct rte_ring *ring, struct rte_mbuf *mbuf)

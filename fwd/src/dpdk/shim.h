@@ -21,9 +21,12 @@ static const size_t STITCH_MBUF_PACKET_TYPE = offsetof(struct rte_mbuf, packet_t
 static const size_t STITCH_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len);
 static const size_t STITCH_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len);
 static const size_t STITCH_MBUF_BUF_LEN = offsetof(struct rte_mbuf, buf_len);
+static const size_t STITCH_MBUF_VLAN_TCI = offsetof(struct rte_mbuf, vlan_tci);
+static const size_t STITCH_MBUF_NEXT = offsetof(struct rte_mbuf, next);
 static const uint16_t STITCH_HEADROOM = RTE_PKTMBUF_HEADROOM;
 
 static const uint32_t STITCH_PTYPE_TUNNEL_MASK = RTE_PTYPE_TUNNEL_MASK;
+static const uint64_t STITCH_RX_VLAN_STRIPPED = RTE_MBUF_F_RX_VLAN | RTE_MBUF_F_RX_VLAN_STRIPPED;
 static const uint64_t STITCH_RX_IP_CKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;
 static const uint64_t STITCH_RX_IP_CKSUM_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 static const uint64_t STITCH_RX_L4_CKSUM_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
@@ -51,6 +54,7 @@ struct rte_mbuf *stitch_alloc(struct rte_mempool *pool);
 void stitch_free(struct rte_mbuf *mbuf);
 void stitch_offload_udp6(struct rte_mbuf *mbuf, uint8_t l2_len);
 uint16_t stitch_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most);
-uint16_t stitch_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count, bool prepare);
+uint16_t stitch_tx_prepare(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+uint16_t stitch_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 bool stitch_ring_put(struct rte_ring *ring, struct rte_mbuf *mbuf);
 struct rte_mbuf *stitch_ring_get(struct rte_ring *ring);

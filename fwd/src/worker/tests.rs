@@ -135,3 +135,25 @@ fn what_a_driver_reports_of_its_device_is_heard() {
         assert_eq!([rig.device.link().0, rig.device.is_broken()], expected, "{name}");
     }
 }
+
+#[test]
+fn a_tag_that_the_nic_has_stripped_is_put_back() {
+    let (mut rig, mut burst) = (Rig::new("stripped"), Burst::new());
+    let mut frame = rig.frame(7);
+    frame.set_stripped(100);
+    assert!(rig.ring.inject(frame).is_ok());
+    rig.worker.lanes[0].queue.receive(&mut burst);
+    assert_eq!(burst[0].bytes(), [&[7; 12][..], &[0x81, 0, 0, 100], &[7; 48]].concat());
+}
+
+#[test]
+fn a_chain_of_mbufs_is_dropped_and_freed_whole() {
+    let mut rig = Rig::new("chained");
+    let mut frame = rig.frame(7);
+    frame.chain(rig.frame(7));
+    assert!(rig.ring.inject(frame).is_ok());
+    assert_eq!(rig.device.pool.in_use(), 2);
+    rig.poll(SECOND);
+    let dropped = rig.worker.stats.ports[0].dropped[DropReason::BadFrame as usize].packets.get();
+    assert_eq!((dropped, rig.device.pool.in_use()), (1, 0));
+}
