@@ -2,7 +2,7 @@
 //!
 //! | Module | Runs on | Holds |
 //! |---|---|---|
-//! | [`wire`], [`mac`], [`esp`], [`outfit`] | any thread | packet formats, the MAC, SAs, and ready headers |
+//! | [`wire`], [`mac`], [`esp`], [`jacket`], [`outfit`] | any thread | packet formats, the MAC, SAs, and ready headers |
 //! | [`datapath`], [`edge`] | workers | a gateway's stages and an edge's, on plain bytes |
 //! | [`worker`] | workers | the loop that joins the stages to [`dpdk`] |
 //! | [`tables`] | one writer, read by workers | what the stages look up |
@@ -22,6 +22,7 @@ pub mod drop;
 pub mod edge;
 pub mod esp;
 pub mod host;
+pub mod jacket;
 pub mod keys;
 pub mod mac;
 pub mod outfit;

@@ -8,10 +8,12 @@ use stitch_shared::auth::MacLength;
 
 use crate::datapath::{BURST, Frame};
 use crate::drop::DropReason;
+use crate::jacket::{Fitted, Jacket};
 use crate::mac::kernel::{self, Prepared, Suffix};
 use crate::mac::{HopKeys, Mac};
 use crate::tables::Credentials;
 use crate::tables::underlay::{Hop, Underlay};
+use crate::wire::UDP_HEADER;
 use crate::wire::envelope::{Envelope, Layout, MAX_ENVELOPE, Transport};
 use crate::wire::geneve::{HeaderBytes, MAX_HEADER, Shape};
 
@@ -27,11 +29,13 @@ enum Seal {
     Kernel(Box<Prepared>),
     /// A `packet` MAC, where the kernel cannot.
     Portable(Arc<HopKeys>),
+    /// As `Keep`, and AH or ESP-NULL then goes around it all.
+    Jacket(Box<Fitted>),
 }
 
 /// A GENEVE header, and how each packet gets its MAC. The default is no header at all.
 #[derive(Default)]
-pub struct Sealed(HeaderBytes, Shape, Seal);
+pub struct Sealed(HeaderBytes, Shape, Seal, Option<Arc<Jacket>>);
 
 impl Sealed {
     /// The header that `make` gives, with room for the MAC of a neighbour that has these credentials.
@@ -39,6 +43,9 @@ impl Sealed {
         credentials: &Credentials,
         make: impl FnOnce(Option<MacLength>) -> Result<(HeaderBytes, Shape), DropReason>,
     ) -> Result<Self, DropReason> {
+        if let Credentials::Jacket(jacket) = credentials {
+            return make(None).map(|(header, shape)| Self(header, shape, Seal::Keep, Some(jacket.clone())));
+        }
         let keys = credentials.signing()?;
         let (mut header, shape) = make(keys.map(|keys| keys.length()))?;
         let seal = match keys {
@@ -51,7 +58,7 @@ impl Sealed {
                 Seal::Ready
             }
         };
-        Ok(Self(header, shape, seal))
+        Ok(Self(header, shape, seal, None))
     }
 }
 
@@ -79,7 +86,9 @@ impl Outfit {
 
     /// The headers for `destination`, which `hop` leads to. If that lacks its Ethernet address, so do they.
     pub fn new(underlay: &Underlay, hop: Hop, destination: IpAddr, transport: Transport, geneve: Sealed) -> Self {
-        let (port, Sealed(geneve, shape, seal)) = (&underlay.ports()[hop.port], geneve);
+        let (port, Sealed(geneve, shape, seal, jacket)) = (&underlay.ports()[hop.port], geneve);
+        let fitted = jacket.map(|jacket| Fitted::new(&jacket, [hop.source, destination], transport));
+        let (seal, transport) = fitted.map_or((seal, transport), |(it, inside)| (Seal::Jacket(it.into()), inside));
         let envelope = Envelope {
             source_mac: port.attachment.mac,
             destination_mac: hop.mac.unwrap_or_default(),
@@ -93,9 +102,9 @@ impl Outfit {
         headers.extend(geneve);
 
         let (len, sums_udp) = (headers.len() as u16, port.attachment.sums_udp);
-        let most_payload = (port.mtu + u16::from(layout.ip)).saturating_sub(len);
-        let (short, long) = ([0; _], Box::default());
+        let (short, long, most_payload) = ([0; _], Box::default(), u16::MAX);
         let mut own = Self { seal, layout, shape, port: hop.port as u16, most_payload, sums_udp, len, short, long };
+        own.most_payload = own.room(port.mtu);
         match own.short.get_mut(..headers.len()) {
             Some(short) => short.copy_from_slice(&headers),
             None => own.long = headers[..].into(),
@@ -122,7 +131,32 @@ impl Outfit {
 
     /// The longest ESP that makes an IP packet of at most `mtu`, and fits the port.
     pub fn room(&self, mtu: u16) -> u16 {
-        mtu.saturating_sub(self.len - u16::from(self.layout.ip)).min(self.most_payload)
+        let room = match &self.seal {
+            Seal::Jacket(jacket) => jacket.room(mtu).saturating_sub(self.len - self.udp_start() as u16),
+            _ => mtu.saturating_sub(self.len - u16::from(self.layout.ip)),
+        };
+        room.min(self.most_payload)
+    }
+
+    /// Whether [`Outfit::close_in_jacket`] is to follow [`Outfit::put_on`], in place of [`Signer::close`].
+    #[inline(always)]
+    pub fn has_jacket(&self) -> bool {
+        matches!(self.seal, Seal::Jacket(_))
+    }
+
+    /// Completes a frame that came with the MAC `claimed`, and returns its length. After an error it is to be dropped.
+    #[inline(never)]
+    pub fn close_in_jacket(&self, frame: &mut impl Frame, claimed: Mac, tos: u8) -> Result<u16, DropReason> {
+        let Seal::Jacket(jacket) = &self.seal else { return Err(DropReason::NoSa) };
+        claimed.write(&mut frame.bytes_mut()[self.geneve_start()..][self.shape.mac()]);
+        if self.layout.needs_udp_checksum() {
+            self.layout.sum_udp(frame.bytes_mut(), false);
+        }
+        jacket.put_on(frame, [self.layout.ip.into(), self.udp_start()], tos)
+    }
+
+    fn udp_start(&self) -> usize {
+        self.geneve_start() - UDP_HEADER
     }
 
     /// Writes the headers at the start of `frame`, whose rest is ESP. [`Signer::close`] must follow.
@@ -153,7 +187,7 @@ impl Outfit {
     fn close_at_once(&self, frame: &mut impl Frame, claimed: Mac) {
         let mac = match &self.seal {
             Seal::Ready | Seal::Kernel(_) => None,
-            Seal::Keep => Some(claimed),
+            Seal::Keep | Seal::Jacket(_) => Some(claimed),
             Seal::Portable(keys) => Some(keys.sign(&frame.bytes()[self.geneve_start()..], self.shape)),
         };
         self.close(frame, mac);

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::config::SaKey;
+
 /// `auth = { mode = "...", ... }`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Auth {
@@ -12,6 +14,8 @@ pub enum Auth {
     Header(Keys),
     /// The MAC also covers the payload's length, SPI and sequence number.
     Packet(Keys),
+    /// AH or ESP-NULL covers the whole datagram, and GENEVE needs no MAC.
+    Jacket(Box<Jacket>),
 }
 
 impl Auth {
@@ -21,7 +25,55 @@ impl Auth {
             Self::None => "none",
             Self::Header(_) => "header",
             Self::Packet(_) => "packet",
+            Self::Jacket(jacket) => jacket.protocol.mode(),
         }
+    }
+
+    /// The SAs, if the mode has any.
+    pub fn jacket(&self) -> Option<&Jacket> {
+        if let Self::Jacket(jacket) = self { Some(jacket) } else { None }
+    }
+}
+
+/// The SAs that two neighbours put around GENEVE.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Jacket {
+    /// `mode` and `udp`.
+    pub protocol: Protocol,
+    /// `hash`. Half of it makes the ICV (RFC 4868).
+    pub hash: Hash,
+    /// `esn`. Defaults to true, since nothing rekeys these SAs.
+    pub esn: bool,
+    /// `send`.
+    pub send: SaKey,
+    /// `receive`.
+    pub receive: SaKey,
+    /// `accept`: also received on, during a rotation.
+    pub accept: Option<SaKey>,
+}
+
+impl Jacket {
+    /// The SAs that this node receives on.
+    pub fn inbound(&self) -> impl Iterator<Item = &SaKey> {
+        [&self.receive].into_iter().chain(&self.accept)
+    }
+}
+
+/// What goes around GENEVE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// RFC 4302.
+    Ah,
+    /// ESP with no encryption (RFC 2410).
+    EspNull,
+    /// The same in UDP (RFC 3948), which passes a NAT.
+    EspNullInUdp,
+}
+
+impl Protocol {
+    /// The `mode` as the config spells it.
+    pub const fn mode(self) -> &'static str {
+        if matches!(self, Self::Ah) { "ah" } else { "esp-null" }
     }
 }
 
@@ -48,6 +100,17 @@ pub enum Hash {
     Sha384,
     /// `sha512`.
     Sha512,
+}
+
+impl Hash {
+    /// The length of a digest.
+    pub const fn octets(self) -> usize {
+        match self {
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
+    }
 }
 
 /// How many leading octets of the HMAC travel.

@@ -69,6 +69,11 @@ impl FlowKey {
         self.set_fields(outer, 0, shape.mac_len.into(), esp);
     }
 
+    /// Adds to a digest the SPI of the AH or ESP-NULL that the packet came in.
+    pub fn set_jacket(&mut self, spi: u32) {
+        self.0[WORDS - 1] = spi.into();
+    }
+
     #[inline(always)]
     fn set_fields(&mut self, outer: &Outer, before_mac: usize, mac_len: usize, esp: [u8; ESP_HEADER]) {
         let (Address([low, high]), lengths) = (outer.source, (before_mac << 8 | mac_len) as u64);

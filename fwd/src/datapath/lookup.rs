@@ -127,7 +127,9 @@ fn set_up(
     let (sender, tenant) = admit(tables, &packet.outer, header)?;
 
     let (check, keys) = match sender.credentials() {
-        Credentials::Missing => return Err(DropReason::AuthFailed),
+        credentials if credentials.wears(packet.jacket) => (Check::Trusted, None),
+        _ if packet.jacket != 0 => return Err(DropReason::AuthFailed),
+        Credentials::Missing | Credentials::Jacket(_) => return Err(DropReason::AuthFailed),
         Credentials::Trusted => (Check::Trusted, None),
         Credentials::Keys(keys) => {
             let key = keys.verify(datagram, shape).ok_or(DropReason::AuthFailed)?;

@@ -3,6 +3,7 @@
 //! | Stage | For | Decides |
 //! |---|---|---|
 //! | `parse` | each packet | which port, tunnel or host, and which flow |
+//! | `unwrap` | AH and ESP-NULL | whether a neighbour's SA vouches for it |
 //! | `lookup` | each packet | the cached flow, or else sets one up: |
 //! | `probe` | a probe for this gateway | whether the prober gets it |
 //! | `admit` | a new flow | who sent it, and whether they may |
@@ -31,6 +32,7 @@ mod probe;
 mod replay;
 mod rewrite;
 mod steer;
+mod unwrap;
 
 use std::net::IpAddr;
 use std::ops::Range;
@@ -142,6 +144,8 @@ struct Packet {
     /// Its length as it leaves.
     sent_len: u16,
     slot: Slot,
+    /// The SPI of the AH or ESP-NULL that it came in, or 0.
+    jacket: u32,
     authentic: bool,
     /// `None` while it is still on its way through the stages.
     fate: Option<Fate>,
@@ -218,7 +222,14 @@ impl Pipeline {
         self.len = frames.len();
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
         parse::run(packets, frames, &cache.seeds, tables, device);
+        let mut unrecorded = unwrap::Unrecorded::new();
+        if !tables.jackets.is_empty() {
+            unwrap::run(packets, frames, cache, tables, &mut unrecorded);
+        }
         let needs = lookup::run(packets, frames, cache, tables, &self.stats.cache, &arrival);
+        if !unrecorded.is_empty() {
+            unwrap::record(packets, cache, &unrecorded);
+        }
         if needs.probing {
             probe::run(packets, frames, tables, &self.mailbox, &arrival);
         }

@@ -24,6 +24,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables
     let untagged = underlay.ports()[first].vlan == 0;
     for (packet, frame) in packets.iter_mut().zip(frames) {
         (packet.port, packet.len, packet.authentic) = (first as u16, frame.bytes().len() as u16, false);
+        packet.jacket = 0;
         if untagged
             && frame.is_whole()
             && let Some(outer) = Outer::usual(frame.bytes(), || frame.checked(), local)
@@ -93,11 +94,13 @@ pub fn identify_flow(packet: &mut Packet, datagram: &[u8], seeds: &Seeds) {
     let identified = Shape::of(datagram).and_then(|shape| {
         let (header, payload) = datagram.split_at(shape.len.into());
         let (esp, mac) = (*payload.first_chunk()?, shape.mac());
-        let whole = mac.end == header.len()
+        let whole = packet.jacket == 0
+            && mac.end == header.len()
             && packet.key.set_whole(&packet.outer, &header[..mac.start], mac.len(), esp).is_some();
         packet.digested = (!whole).then_some(shape);
         if !whole {
             packet.key.set_digest(&packet.outer, header, shape, esp, seeds);
+            packet.key.set_jacket(packet.jacket);
         }
         note(packet, &header[mac], payload)
     });

@@ -41,5 +41,9 @@ fn take(packet: &Packet, frame: &[u8], tables: &Tables, mailbox: &Mailbox, now: 
         credentials: sender.credentials(),
         allowances: sender.allowances(),
     };
-    mailbox.post_from(&neighbor, datagram, header.shape, now)
+    match packet.jacket {
+        0 => mailbox.post_from(&neighbor, datagram, header.shape, now),
+        spi if neighbor.credentials.wears(spi) => mailbox.post_checked(&neighbor, datagram, header.shape, true, now),
+        _ => Err(DropReason::AuthFailed),
+    }
 }

@@ -23,7 +23,13 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], cache: &Cache) ->
         let (port, fits) = (outfit.port, packet.payload_len <= outfit.most_payload);
         (packet.sent_len, packet.fate) =
             (bytes.len() as u16, Some(if fits { Fate::Forward { port } } else { Fate::Cut { port } }));
-        signer.close(frame, outfit, packet.suffix(), &packet.claimed);
+        if !outfit.has_jacket() {
+            signer.close(frame, outfit, packet.suffix(), &packet.claimed);
+        } else if let Err(reason) =
+            outfit.close_in_jacket(frame, packet.claimed, packet.outer.tos).map(|len| packet.sent_len = len)
+        {
+            packet.drop(reason);
+        }
     }
     signer.finish();
     common_port(packets.iter().map(|packet| packet.fate))

@@ -102,6 +102,7 @@ impl<'a> Steering<'a> {
             tenant_limiter: tenant.limiter.clone(),
             too_old: match self.sender.credentials() {
                 Credentials::Keys(keys) if keys.per_packet() => TooOld::Refuse,
+                Credentials::Jacket(_) => TooOld::Refuse,
                 _ => TooOld::Restart,
             },
             is_astray: from_edge.is_some_and(|edge| edge.may_move_to(self.source)),

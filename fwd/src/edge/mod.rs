@@ -3,6 +3,7 @@
 //! | Stage | For | Decides |
 //! |---|---|---|
 //! | `arrive` | each frame | which port, and whether it is a client's, a tunnel's or the host's |
+//! | `unwrap` | AH and ESP-NULL | whether a gateway's SA vouches for it |
 //! | `verify` | GENEVE | the gateway's MAC |
 //! | `decrypt` | ESP | the SA, replay, and the VPN that the packet may enter |
 //! | `route` | a client's packet, from either side | where it leads, or which ICMP answers it |
@@ -18,6 +19,7 @@ mod depart;
 mod foresee;
 mod policy;
 mod route;
+mod unwrap;
 mod verify;
 
 use std::net::IpAddr;
@@ -132,10 +134,11 @@ impl Pipeline {
         let packets = &mut self.packets[..frames.len()];
         self.len = frames.len();
         let seen = arrive::run(packets, frames, scene, device);
+        let unwrapped = !tables.jackets.is_empty() && unwrap::run(packets, frames, scene, &mut self.headers);
         if seen.geneve {
             verify::run(packets, frames, scene, &mut self.headers);
         }
-        if seen.tunnels {
+        if seen.tunnels || unwrapped {
             decrypt::run(packets, frames, scene, &mut self.spare);
         }
         let mut exits = [None; BURST];

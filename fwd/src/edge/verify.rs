@@ -86,7 +86,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], scene: Scene<'_>, hea
     for (packet, frame) in packets.iter_mut().zip(frames) {
         if let Stage::Geneve(index) = packet.stage {
             let datagram = packet.outer.datagram(frame.bytes());
-            packet.stage = in_full(packet, index.into(), datagram, scene, headers).unwrap_or_else(Stage::from);
+            packet.stage = in_full(packet, (index.into(), false), datagram, scene, headers).unwrap_or_else(Stage::from);
         }
     }
 }
@@ -97,10 +97,11 @@ fn delivered(outer: &mut Outer, header_len: u16, uplink: u16) -> Stage {
     Stage::Esp(Delivery::Geneve, Some(uplink))
 }
 
+/// For a datagram from the gateway with this index, which `is_proven` if it came in that gateway's jacket.
 #[inline(never)]
-fn in_full(
+pub fn in_full(
     packet: &mut Packet,
-    index: usize,
+    (index, is_proven): (usize, bool),
     datagram: &[u8],
     scene: Scene<'_>,
     headers: &mut Headers,
@@ -115,12 +116,16 @@ fn in_full(
         let back =
             Path { far: Far::Gateway(uplink.id), course: Course { port, local_port: GENEVE_PORT, to, through: None } };
         let neighbor = Neighbor { back, ends: [uplink.id, site.id], credentials, allowances: &uplink.allowances };
-        return scene.mailbox.post_from(&neighbor, datagram, shape, scene.now).map(|()| Stage::Done(Fate::Taken));
+        let posted = match is_proven {
+            true => scene.mailbox.post_checked(&neighbor, datagram, shape, true, scene.now),
+            false => scene.mailbox.post_from(&neighbor, datagram, shape, scene.now),
+        };
+        return posted.map(|()| Stage::Done(Fate::Taken));
     }
     if !header.carries_esp() || header.is_control() {
         return Err(DropReason::BadPayload);
     }
-    if let Some(keys) = credentials.signing().map_err(|_| DropReason::AuthFailed)? {
+    if !is_proven && let Some(keys) = credentials.signing().map_err(|_| DropReason::AuthFailed)? {
         let key = keys.verify(datagram, shape).ok_or(DropReason::AuthFailed)?;
         let before_mac = Some(&datagram[..shape.mac().start]).filter(|_| shape.mac().end == usize::from(shape.len));
         if let Some(header) = before_mac.and_then(|header| ArrayVec::try_from(header).ok())

@@ -4,6 +4,7 @@ use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{self, DecryptingKey, DecryptionContext, EncryptingKey, EncryptionContext, UnboundCipherKey};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::hmac;
+use stitch_shared::auth::Hash;
 use stitch_shared::ipsec::{Algorithm, Cipher, Integrity};
 
 use super::gcm::Gcm;
@@ -30,6 +31,7 @@ pub enum Keyed {
     Gcm { key: Gcm, salt: [u8; 4] },
     Aead { key: LessSafeKey, salt: [u8; 4] },
     Cbc(Box<Cbc>),
+    Null(Box<hmac::Key>),
 }
 
 pub struct Cbc {
@@ -69,6 +71,22 @@ impl Keyed {
         (Self::Cbc(Box::new(cbc)), sizes)
     }
 
+    /// No encryption, and an HMAC of which half travels (RFC 2410, RFC 4868).
+    pub fn null(hash: Hash, key: &[u8]) -> (Self, Sizes) {
+        let algorithm = match hash {
+            Hash::Sha256 => hmac::HMAC_SHA256,
+            Hash::Sha384 => hmac::HMAC_SHA384,
+            Hash::Sha512 => hmac::HMAC_SHA512,
+        };
+        let sizes = Sizes { head: ESP_HEADER as u8, block: 4, icv: hash.octets() as u8 / 2 };
+        (Self::Null(Box::new(hmac::Key::new(algorithm, key))), sizes)
+    }
+
+    /// The whole HMAC of what is `covered`, if there is no encryption.
+    pub fn icv(&self, covered: &[&[u8]], high: Option<u32>) -> Option<hmac::Tag> {
+        if let Self::Null(key) = self { Some(mac(key, covered, high)) } else { None }
+    }
+
     /// Starts loading the key, without reading which kind it is.
     #[inline(always)]
     pub fn prefetch(&self) {
@@ -99,6 +117,10 @@ impl Keyed {
                 Some(())
             }
             Self::Cbc(cbc) => cbc.seal(covered, icv, unique, high),
+            Self::Null(key) => {
+                icv.copy_from_slice(&mac(key, &[covered], high).as_ref()[..icv.len()]);
+                Some(())
+            }
         }
     }
 
@@ -120,6 +142,8 @@ impl Keyed {
                 let (covered, icv) = packet.split_at_mut(packet.len() - icv);
                 cbc.open(covered, icv, high)
             }
+            // Such an SA never carries a client's packet.
+            Self::Null(_) => None,
         }
     }
 }
@@ -150,21 +174,22 @@ impl Cbc {
         let text = &mut covered[ESP_HEADER..];
         *text.first_chunk_mut()? = u128::from(unique).to_be_bytes();
         self.encrypt.less_safe_encrypt(text, EncryptionContext::Iv128([0; AES_BLOCK].into())).ok()?;
-        icv.copy_from_slice(&self.mac(covered, high).as_ref()[..icv.len()]);
+        icv.copy_from_slice(&mac(&self.hmac, &[covered], high).as_ref()[..icv.len()]);
         Some(())
     }
 
     fn open(&self, covered: &mut [u8], icv: &[u8], high: Option<u32>) -> Option<()> {
-        verify_slices_are_equal(&self.mac(covered, high).as_ref()[..icv.len()], icv).ok()?;
+        verify_slices_are_equal(&mac(&self.hmac, &[covered], high).as_ref()[..icv.len()], icv).ok()?;
         let (iv, text) = covered[ESP_HEADER..].split_first_chunk_mut::<AES_BLOCK>()?;
         self.decrypt.decrypt(text, DecryptionContext::Iv128((*iv).into())).ok().map(drop)
     }
+}
 
-    /// RFC 4303 §3.3.2.1: the upper half of the sequence number follows the packet.
-    fn mac(&self, covered: &[u8], high: Option<u32>) -> hmac::Tag {
-        let mut context = hmac::Context::with_key(&self.hmac);
-        context.update(covered);
-        high.inspect(|high| context.update(&high.to_be_bytes()));
-        context.sign()
-    }
+/// RFC 4303 §3.3.2.1: the upper half of the sequence number follows the packet.
+#[inline(never)]
+fn mac(key: &hmac::Key, covered: &[&[u8]], high: Option<u32>) -> hmac::Tag {
+    let mut context = hmac::Context::with_key(key);
+    covered.iter().for_each(|part| context.update(part));
+    high.inspect(|high| context.update(&high.to_be_bytes()));
+    context.sign()
 }

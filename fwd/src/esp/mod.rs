@@ -6,6 +6,7 @@
 mod cipher;
 mod gcm;
 pub mod ledger;
+mod null;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -63,9 +64,13 @@ pub struct Outbound {
 impl Outbound {
     /// An SA that has sent nothing. It raises `wear.1` when it has sent `wear.0` packets, or half of all that it can.
     pub fn new(spi: u32, suite: Suite, key: &[u8], wear: (u64, Arc<AtomicBool>)) -> Self {
-        let ((cipher, sizes), last) = (Keyed::new(suite.algorithm, key), last_number(suite.esn));
+        Self::with(spi, Keyed::new(suite.algorithm, key), suite.esn, wear)
+    }
+
+    fn with(spi: u32, (cipher, sizes): (Keyed, Sizes), esn: bool, wear: (u64, Arc<AtomicBool>)) -> Self {
+        let last = last_number(esn);
         let (sent, ceiling, wear) = (AtomicU64::new(0), AtomicU64::new(last), (wear.0.min(last / 2), wear.1));
-        Self { spi, sizes, esn: suite.esn, cipher, sent, ceiling, iv_offset: 0, wear }
+        Self { spi, sizes, esn, cipher, sent, ceiling, iv_offset: 0, wear }
     }
 
     /// The same SA, going on after `sent` packets with IVs from `iv_offset` up. It sends nothing until it is allowed.
@@ -90,9 +95,8 @@ impl Outbound {
         self.cipher.prefetch();
     }
 
-    /// Makes `packet` ESP. It holds a payload of `len` octets, with [`Sizes::head`] before and [`Sizes::tail`] after.
     #[inline(always)]
-    pub fn seal(&self, packet: &mut [u8], len: usize, next_header: u8) -> Result<(), DropReason> {
+    fn next_number(&self) -> Result<u64, DropReason> {
         // Two workers may both pass the first test. Without it, refused packets would use up numbers.
         let ceiling = self.ceiling.load(Acquire);
         let number = if self.sent() < ceiling { self.sent.fetch_add(1, Relaxed) + 1 } else { u64::MAX };
@@ -102,6 +106,13 @@ impl Outbound {
         if number == self.wear.0 {
             self.wear.1.store(true, Relaxed);
         }
+        Ok(number)
+    }
+
+    /// Makes `packet` ESP. It holds a payload of `len` octets, with [`Sizes::head`] before and [`Sizes::tail`] after.
+    #[inline(always)]
+    pub fn seal(&self, packet: &mut [u8], len: usize, next_header: u8) -> Result<(), DropReason> {
+        let number = self.next_number()?;
         let (icv, header) = (self.sizes.icv.into(), u64::from(self.spi) << 32 | u64::from(number as u32));
         packet[..ESP_HEADER].copy_from_slice(&header.to_be_bytes());
         let (padding, trailer) = (usize::from(self.sizes.head) + len, packet.len() - icv - TRAILER);
@@ -136,10 +147,13 @@ pub struct Inbound {
 impl Inbound {
     /// An SA with a replay window of `window` packets. With a `record`, it goes on from that and keeps it up to date.
     pub fn new(spi: u32, suite: Suite, key: &[u8], window: u32, record: Option<Record>) -> Self {
-        let (cipher, sizes) = Keyed::new(suite.algorithm, key);
+        Self::with(spi, Keyed::new(suite.algorithm, key), suite.esn, window, record)
+    }
+
+    fn with(spi: u32, (cipher, sizes): (Keyed, Sizes), esn: bool, window: u32, record: Option<Record>) -> Self {
         let floor = record.as_ref().map_or(0, |record| record.counter().load(Relaxed).min(last_number(true)));
         let window = Window::starting_at(window, floor);
-        Self { spi, sizes, esn: suite.esn, heard: Heard::default(), cipher, window, floor, record }
+        Self { spi, sizes, esn, heard: Heard::default(), cipher, window, floor, record }
     }
 
     /// The highest sequence number that has passed.
@@ -166,17 +180,32 @@ impl Inbound {
             (usize::from(self.sizes.head), usize::from(self.sizes.block), usize::from(self.sizes.icv));
         let text = packet.len().checked_sub(head + icv).filter(|text| *text > 0 && text & (block - 1) == 0);
         let end = head + text.ok_or(DropReason::BadEsp)?;
-        let low = u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]);
-        let number = if self.esn { self.window.extend(low) } else { low.into() };
-        if number <= self.floor || !self.window.is_new(number) {
-            return Err(DropReason::Replayed);
-        }
+        let number = self.fresh(u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]]))?;
         if self.cipher.open(packet, icv, self.esn.then_some((number >> 32) as u32)).is_none() {
-            // A packet from behind the window looks like one from almost a whole lap ahead.
-            let is_old = self.esn && number.saturating_sub(self.window.highest()) > 1 << 31;
-            return Err(if is_old { DropReason::Replayed } else { DropReason::DecryptFailed });
+            return Err(self.blame(number, DropReason::DecryptFailed));
         }
-        // Only this counts (RFC 4303 §3.4.3): a copy in the same burst, or on another worker, has passed the test above.
+        self.accept(number)?;
+        unpad(&packet[..end], head)
+    }
+
+    /// The whole sequence number that ends in `low`, unless it has been seen.
+    #[inline(always)]
+    fn fresh(&self, low: u32) -> Result<u64, DropReason> {
+        let number = if self.esn { self.window.extend(low) } else { low.into() };
+        if number <= self.floor || !self.window.is_new(number) { Err(DropReason::Replayed) } else { Ok(number) }
+    }
+
+    /// Why an ICV was wrong. A packet from behind the window looks like one from almost a whole lap ahead.
+    #[inline(always)]
+    fn blame(&self, number: u64, otherwise: DropReason) -> DropReason {
+        let is_old = self.esn && number.saturating_sub(self.window.highest()) > 1 << 31;
+        if is_old { DropReason::Replayed } else { otherwise }
+    }
+
+    /// Records the number of a packet whose ICV is right. Only this counts (RFC 4303 §3.4.3): a copy in the same burst,
+    /// or on another worker, has passed the earlier test too.
+    #[inline(always)]
+    pub fn accept(&self, number: u64) -> Result<(), DropReason> {
         if !self.window.accept_whole(number) {
             return Err(DropReason::Replayed);
         }
@@ -184,12 +213,17 @@ impl Inbound {
         if let Some(record) = &self.record {
             record.raise(number);
         }
-
-        let (trailer, padding) = (end - TRAILER, packet[end - TRAILER]);
-        let payload_end = trailer.checked_sub(padding.into()).filter(|&at| at >= head).ok_or(DropReason::BadEsp)?;
-        if !packet[payload_end..trailer].iter().copied().eq((0..padding).map(|index| index + 1)) {
-            return Err(DropReason::BadEsp);
-        }
-        Ok((head..payload_end, packet[end - 1]))
+        Ok(())
     }
+}
+
+/// Where the payload is in a plain `packet` that lacks its ICV, and its Next Header.
+#[inline(always)]
+pub(crate) fn unpad(packet: &[u8], head: usize) -> Result<(Range<usize>, u8), DropReason> {
+    let (padded, &[padding, next_header]) = packet.split_last_chunk::<TRAILER>().ok_or(DropReason::BadEsp)?;
+    let end = padded.len().checked_sub(padding.into()).filter(|&at| at >= head).ok_or(DropReason::BadEsp)?;
+    if !padded[end..].iter().copied().eq((0..padding).map(|index| index + 1)) {
+        return Err(DropReason::BadEsp);
+    }
+    Ok((head..end, next_header))
 }

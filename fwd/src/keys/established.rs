@@ -1,4 +1,4 @@
-//! The SAs of `[[sa]]`, whose keys outlast the process, and so whose counters must too.
+//! The SAs of `[[sa]]`, and those with neighbours in AH or ESP-NULL, whose keys outlast the process, and so whose counters must too.
 //!
 //! A sending SA uses only numbers that the disk knows to be spent, and books more well before it runs out.
 
@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, ensure};
+use sha2::{Digest, Sha256};
+use stitch_shared::auth::{self, Hash, Protocol};
 use stitch_shared::config::{Config, Sa, SaKey};
 use stitch_shared::id::NodeId;
 use stitch_shared::ipsec::Suite;
@@ -15,11 +17,34 @@ use stitch_shared::ipsec::Suite;
 use super::{Association, Duplex, name_of, random};
 use crate::esp::ledger::{Ledger, Name, Record};
 use crate::esp::{Inbound, Outbound};
+use crate::jacket::{Jacket, Jackets};
 
-/// How many numbers are booked at a time. A crash wastes them, which only matters where there are 2^32 in all.
-fn booking(suite: Suite) -> u64 {
-    if suite.esn { 1 << 26 } else { 1 << 22 }
+/// What a key is used for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Usage {
+    Tunnel(Suite),
+    Jacket { is_ah: bool, hash: Hash, esn: bool },
 }
+
+impl Usage {
+    /// How many numbers are booked at a time. A crash wastes them, which only matters where there are 2^32 in all.
+    fn booking(self) -> u64 {
+        let (Self::Tunnel(Suite { esn, .. }) | Self::Jacket { esn, .. }) = self;
+        if esn { 1 << 26 } else { 1 << 22 }
+    }
+
+    fn name(self, SaKey { key, .. }: &SaKey) -> Name {
+        match self {
+            Self::Tunnel(suite) => name_of(suite, key.expose()),
+            Self::Jacket { .. } => {
+                Sha256::new_with_prefix("stitch jacket name").chain_update(key.expose()).finalize().as_chunks().0[0]
+            }
+        }
+    }
+}
+
+const JACKET_WINDOW: u32 = 1024;
+const ALTERED: &str = "its key has been in use with other settings (give it new keys)";
 
 /// The pre-established SAs.
 #[derive(Default)]
@@ -29,20 +54,33 @@ pub struct Established {
     ledger: Option<Ledger>,
     /// Every key that this process has had, with what it was configured as. One that comes back goes on as it was.
     senders: HashMap<Name, Sender>,
-    receivers: HashMap<Name, (Arc<Inbound>, SaKey, Suite)>,
+    receivers: HashMap<Name, (Arc<Inbound>, SaKey, Usage)>,
 }
 
 struct Sender {
     sa: Arc<Outbound>,
     key: SaKey,
-    suite: Suite,
+    usage: Usage,
     record: Option<Record>,
     /// How far it may go, by what has reached the disk.
     allowed: u64,
 }
 
-/// The SAs of one config, by the other end and the ID.
-pub type Associations = BTreeMap<(NodeId, u32), Arc<Association>>;
+/// The SAs of one config. It reads as the map of those of `[[sa]]`, by the other end and the ID.
+#[derive(Clone, Default)]
+pub struct Associations {
+    tunnels: BTreeMap<(NodeId, u32), Arc<Association>>,
+    /// Those with neighbours.
+    pub jackets: Jackets,
+}
+
+impl std::ops::Deref for Associations {
+    type Target = BTreeMap<(NodeId, u32), Arc<Association>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.tunnels
+    }
+}
 
 impl Established {
     /// For a running forwarder.
@@ -53,52 +91,88 @@ impl Established {
     /// The SAs of `config`, ready to use.
     pub fn open(&mut self, config: &Config) -> anyhow::Result<Associations> {
         let sas = config.site.as_ref().map_or(&[][..], |site| &site.sas);
-        if self.on_disk && self.ledger.is_none() && !sas.is_empty() {
+        if self.on_disk && self.ledger.is_none() && (!sas.is_empty() || config.jackets().next().is_some()) {
             self.ledger = Some(Ledger::open(&config.node.state_dir)?);
         }
         let mut open = |sa: &Sa| {
             let data = self.duplex(sa, config.forwarder.replay_window).with_context(|| format!("sa {}", sa.id))?;
             Ok(((sa.peer, sa.id), Arc::new(Association { suite: sa.suite, data, probes: None, life: None })))
         };
-        let associations = sas.iter().map(&mut open).collect::<anyhow::Result<_>>()?;
+        let tunnels = sas.iter().map(&mut open).collect::<anyhow::Result<_>>()?;
+        let mut open = |terms: &auth::Jacket| {
+            let jacket = self.jacket(terms, config.forwarder.replay_window);
+            jacket.map(Arc::new).with_context(|| format!("the auth that receives on SPI {}", terms.receive.spi))
+        };
+        let associations =
+            Associations { tunnels, jackets: config.jackets().map(&mut open).collect::<anyhow::Result<_>>()? };
         let booked = self.book().map(|job| job()).transpose().context("cannot write the counters of [[sa]]")?;
         self.allow(booked.unwrap_or_default());
         Ok(associations)
     }
 
     fn duplex(&mut self, Sa { suite, send, receive, .. }: &Sa, window: u32) -> anyhow::Result<Duplex> {
-        let [out, into] = [send, receive].map(|key| name_of(*suite, key.key.expose()));
-        let turned = self.receivers.contains_key(&out) || self.senders.contains_key(&into);
-        let altered = self.senders.get(&out).is_some_and(|old| (&old.key, old.suite) != (send, *suite))
-            || self.receivers.get(&into).is_some_and(|(_, key, old)| (key, old) != (receive, suite));
-        ensure!(!turned && !altered, "its key has been in use with other settings (give it new keys)");
+        let usage = Usage::Tunnel(*suite);
+        Ok(Duplex { outbound: self.sender(send, usage)?, inbound: self.receiver(receive, usage, window)? })
+    }
 
-        if !self.senders.contains_key(&out) {
-            let iv_offset = u64::from_le_bytes(random());
-            let record = self.ledger.as_mut().map(|ledger| ledger.record(out, iv_offset)).transpose()?;
-            let (sent, iv_offset) =
-                record.as_ref().map_or((0, iv_offset), |it| (it.counter().load(Relaxed), it.iv_offset));
-            let sa = Outbound::new(send.spi, *suite, send.key.expose(), Default::default()).resuming(sent, iv_offset);
-            if record.is_none() {
-                sa.allow(u64::MAX);
-            }
-            self.senders.insert(out, Sender { sa: Arc::new(sa), key: send.clone(), suite: *suite, record, allowed: 0 });
+    fn jacket(&mut self, terms: &auth::Jacket, window: u32) -> anyhow::Result<Jacket> {
+        let usage = Usage::Jacket { is_ah: terms.protocol == Protocol::Ah, hash: terms.hash, esn: terms.esn };
+        // A gateway may have turned off the check of the edges' own numbers, but this one is the mode's point.
+        let window = if window == 0 { JACKET_WINDOW } else { window };
+        let inbound = terms.inbound().map(|key| self.receiver(key, usage, window)).collect::<anyhow::Result<_>>()?;
+        Ok(Jacket { terms: terms.clone(), outbound: self.sender(&terms.send, usage)?, inbound })
+    }
+
+    fn record(&mut self, name: Name) -> anyhow::Result<Option<Record>> {
+        self.ledger.as_mut().map(|ledger| ledger.record(name, u64::from_le_bytes(random()))).transpose()
+    }
+
+    fn sender(&mut self, key: &SaKey, usage: Usage) -> anyhow::Result<Arc<Outbound>> {
+        let name = usage.name(key);
+        ensure!(!self.receivers.contains_key(&name), ALTERED);
+        if let Some(old) = self.senders.get(&name) {
+            ensure!((&old.key, old.usage) == (key, usage), ALTERED);
+            return Ok(old.sa.clone());
         }
-        if !self.receivers.contains_key(&into) {
-            let record = self.ledger.as_mut().map(|ledger| ledger.record(into, u64::from_le_bytes(random())));
-            let sa = Inbound::new(receive.spi, *suite, receive.key.expose(), window, record.transpose()?);
-            self.receivers.insert(into, (Arc::new(sa), receive.clone(), *suite));
+        let record = self.record(name)?;
+        let sa = match usage {
+            Usage::Tunnel(suite) => Outbound::new(key.spi, suite, key.key.expose(), Default::default()),
+            Usage::Jacket { hash, esn, .. } => Outbound::null(key.spi, hash, key.key.expose(), esn),
+        };
+        let sa = Arc::new(match &record {
+            Some(record) => sa.resuming(record.counter().load(Relaxed), record.iv_offset),
+            None => sa.resuming(0, u64::from_le_bytes(random())),
+        });
+        if record.is_none() {
+            sa.allow(u64::MAX);
         }
-        Ok(Duplex { outbound: self.senders[&out].sa.clone(), inbound: self.receivers[&into].0.clone() })
+        self.senders.insert(name, Sender { sa: sa.clone(), key: key.clone(), usage, record, allowed: 0 });
+        Ok(sa)
+    }
+
+    fn receiver(&mut self, key: &SaKey, usage: Usage, window: u32) -> anyhow::Result<Arc<Inbound>> {
+        let name = usage.name(key);
+        ensure!(!self.senders.contains_key(&name), ALTERED);
+        if let Some((sa, old_key, old_usage)) = self.receivers.get(&name) {
+            ensure!((old_key, *old_usage) == (key, usage), ALTERED);
+            return Ok(sa.clone());
+        }
+        let record = self.record(name)?;
+        let sa = Arc::new(match usage {
+            Usage::Tunnel(suite) => Inbound::new(key.spi, suite, key.key.expose(), window, record),
+            Usage::Jacket { hash, esn, .. } => Inbound::null(key.spi, hash, key.key.expose(), esn, window, record),
+        });
+        self.receivers.insert(name, (sa.clone(), key.clone(), usage));
+        Ok(sa)
     }
 
     /// Books numbers for the SAs that run low. The job that it returns waits for the disk, which also saves what has
     /// been received, and gives what [`Established::allow`] is then to be told.
     pub fn book(&self) -> Option<impl FnOnce() -> io::Result<Vec<(Name, u64)>> + Send + use<>> {
         let sync = self.ledger.as_ref()?.sync();
-        let low = self.senders.iter().filter_map(|(&name, Sender { sa, suite, record, allowed, .. })| {
-            let ceiling = sa.sent().saturating_add(booking(*suite));
-            let record = record.as_ref().filter(|_| ceiling - booking(*suite) / 2 > *allowed)?;
+        let low = self.senders.iter().filter_map(|(&name, Sender { sa, usage, record, allowed, .. })| {
+            let ceiling = sa.sent().saturating_add(usage.booking());
+            let record = record.as_ref().filter(|_| ceiling - usage.booking() / 2 > *allowed)?;
             record.raise(ceiling);
             Some((name, ceiling))
         });

@@ -179,6 +179,18 @@ impl Mailbox {
             Credentials::Keys(keys) if keys.verify(datagram, shape).is_some() => keys.per_packet(),
             _ => return Err(DropReason::AuthFailed),
         };
+        self.post_checked(from, datagram, shape, is_proven, now)
+    }
+
+    /// Posts the probe in a `datagram` that has passed its sender's check. It `is_proven` if that covered all of it.
+    pub fn post_checked(
+        &self,
+        from: &Neighbor<'_>,
+        datagram: &[u8],
+        shape: Shape,
+        is_proven: bool,
+        now: Nanos,
+    ) -> Result<(), DropReason> {
         let probe = Probe::parse(&datagram[shape.len.into()..], &Ends::new(from.ends)).ok_or(DropReason::BadProbe)?;
         // A serial number that anyone could have forged must not shut the real ones out.
         let probe = Probe { serial: probe.serial.filter(|_| is_proven), ..probe };

@@ -7,11 +7,13 @@ use stitch_shared::state::Inner;
 
 use super::{Course, Far, Outgoing, Path};
 use crate::drop::DropReason;
+use crate::jacket::{Fitted, Jacket};
 use crate::keys::Duplex;
 use crate::outfit::Signer;
 use crate::tables::overlay::Overlay;
 use crate::tables::{Credentials, Tables};
-use crate::wire::envelope::{Envelope, Transport};
+use crate::wire::UDP_HEADER;
+use crate::wire::envelope::{Envelope, Transport, ethernet_len};
 use crate::wire::geneve::{self, Kind, Repr};
 use crate::wire::inner::{NO_NEXT_HEADER, next_header};
 use crate::wire::probe::{self, Body, Probe};
@@ -37,7 +39,7 @@ pub fn frames(tables: &Tables, outgoing: &Outgoing, send: &mut dyn FnMut(usize, 
     match *outgoing {
         Outgoing::Stun(asker, to, ref request) => {
             let course = Course { port: Some(asker.port), local_port: asker.local.port(), to, through: None };
-            in_udp(tables, &course, request, send)
+            in_udp(tables, &course, request, None, send)
         }
         Outgoing::Probe(Path { far: Far::Edge(key), course }, probe) => {
             let edge = tables.edges.get(key).ok_or(Obstacle::Other)?;
@@ -66,20 +68,28 @@ fn in_udp(
     tables: &Tables,
     course: &Course,
     payload: &[u8],
+    jacket: Option<&Jacket>,
     send: &mut dyn FnMut(usize, &[u8]),
 ) -> Result<(), Obstacle> {
     let &Course { port, local_port, to, .. } = course;
     let hop = tables.underlay.hop_by(port, to.ip())?;
     let port = &tables.underlay.ports()[hop.port];
+    let transport = Transport::Udp { from: local_port, to: to.port() };
+    let fitted = jacket.map(|jacket| Fitted::new(jacket, [hop.source, to.ip()], transport));
     let envelope = Envelope {
         source_mac: port.attachment.mac,
         destination_mac: hop.mac.ok_or(Obstacle::Neighbor(hop.port, hop.neighbor))?,
         vlan: port.vlan,
         source: hop.source,
         destination: to.ip(),
-        transport: Transport::Udp { from: local_port, to: to.port() },
+        transport: fitted.as_ref().map_or(transport, |&(_, inside)| inside),
     };
-    send(hop.port, &envelope.wrap(payload, probe::TOS));
+    let mut frame = envelope.wrap(payload, probe::TOS);
+    if let Some((fitted, _)) = fitted {
+        let datagram = frame.len() - payload.len() - UDP_HEADER;
+        fitted.put_on(&mut frame, [ethernet_len(port.vlan), datagram], probe::TOS)?;
+    }
+    send(hop.port, &frame);
     Ok(())
 }
 
@@ -92,7 +102,10 @@ fn in_geneve(
     probe: &Probe,
     send: &mut dyn FnMut(usize, &[u8]),
 ) -> Result<(), Obstacle> {
-    let keys = credentials.signing()?;
+    let (keys, jacket) = match credentials {
+        Credentials::Jacket(jacket) => (None, Some(&**jacket)),
+        _ => (credentials.signing()?, None),
+    };
     let repr = Repr { originator: Some(here), ..Repr::new(vni, Kind::SingleHop, far, 1) };
     let (header, shape) = repr.emit(keys.map(|keys| keys.length()))?;
     let datagram = |copy: u64| {
@@ -101,12 +114,12 @@ fn in_geneve(
         geneve::mark_as_probe(&mut datagram, ipv6);
         datagram
     };
-    let Some(keys) = keys else { return in_udp(tables, course, &datagram(0), send) };
+    let Some(keys) = keys else { return in_udp(tables, course, &datagram(0), jacket, send) };
     let copies = if matches!(probe.body, Body::Control(_)) { 0..2 } else { 0..1 };
     copies.zip(keys.probing()).try_for_each(|(copy, key)| {
         let mut datagram = datagram(copy);
         keys.mac(key, &datagram, shape).write(&mut datagram[shape.mac()]);
-        in_udp(tables, course, &datagram, send)
+        in_udp(tables, course, &datagram, None, send)
     })
 }
 

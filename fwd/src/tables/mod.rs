@@ -33,6 +33,7 @@ use self::windows::Windows;
 pub use self::writer::{Census, PathView, SiteWriter, Writer};
 use crate::Nanos;
 use crate::drop::DropReason;
+use crate::jacket::{Jacket, Jackets};
 use crate::mac::HopKeys;
 use crate::probe::Allowances;
 use crate::stats::TenantStats;
@@ -64,6 +65,8 @@ pub struct Tables {
     pub errors: Arc<Limiter>,
     /// An edge's tables. It has no tenants, edges, backbone or windows.
     pub overlay: Option<Overlay>,
+    /// The SAs with neighbours whose mode is `ah` or `esp-null`.
+    pub jackets: Jackets,
 }
 
 impl Tables {
@@ -83,6 +86,7 @@ impl Tables {
     /// Puts every replay window back to how it began, so that a capture can be played again. No worker may be running.
     pub fn rewind(&self) {
         self.windows.iter().for_each(|windows| windows.rewind());
+        self.jackets.inbound().for_each(|sa| sa.rewind());
         let receivers = self.overlay.iter().flat_map(|overlay| overlay.receivers.values());
         receivers.flat_map(|all| all.iter()).for_each(|receiver| receiver.sa.rewind());
     }
@@ -134,30 +138,42 @@ pub enum Credentials {
     Trusted,
     /// Mode `header` or `packet`.
     Keys(Arc<HopKeys>),
+    /// Mode `ah` or `esp-null`.
+    Jacket(Arc<Jacket>),
 }
 
 impl Credentials {
     /// The credentials that `auth` gives. They are `current` itself if that is the same.
-    fn new(auth: Option<&Auth>, current: Option<&Self>) -> Self {
+    fn new(auth: Option<&Auth>, current: Option<&Self>, jackets: &Jackets) -> Self {
         let Some(auth) = auth else { return Self::Missing };
+        if let Some(terms) = auth.jacket() {
+            let new = jackets.of(terms).cloned().map_or(Self::Missing, Self::Jacket);
+            return current.filter(|it| matches!(it, Self::Jacket(old) if old.terms == *terms)).cloned().unwrap_or(new);
+        }
         match (HopKeys::new(auth), current) {
             (Some(new), Some(Self::Keys(keys))) if **keys == new => Self::Keys(keys.clone()),
             (new, _) => new.map_or(Self::Trusted, |keys| Self::Keys(Arc::new(keys))),
         }
     }
 
-    /// The keys, unless the neighbour is trusted without. An error if there is no way to it at all.
+    /// The keys, unless the neighbour is trusted without. An error if bare GENEVE can neither go to it nor come from it.
     pub fn signing(&self) -> Result<Option<&Arc<HopKeys>>, DropReason> {
         match self {
-            Self::Missing => Err(DropReason::NoPath),
+            Self::Missing | Self::Jacket(_) => Err(DropReason::NoPath),
             Self::Trusted => Ok(None),
             Self::Keys(keys) => Ok(Some(keys)),
         }
     }
 
+    /// Whether the neighbour sends in AH or ESP-NULL with this SPI.
+    pub fn wears(&self, spi: u32) -> bool {
+        matches!(self, Self::Jacket(jacket) if jacket.inbound.iter().any(|sa| sa.spi == spi))
+    }
+
     fn is(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Keys(a), Self::Keys(b)) => Arc::ptr_eq(a, b),
+            (Self::Jacket(a), Self::Jacket(b)) => Arc::ptr_eq(a, b),
             (a, b) => std::mem::discriminant(a) == std::mem::discriminant(b),
         }
     }
@@ -170,6 +186,7 @@ impl Credentials {
             Self::Keys(keys) if keys.is_derived() => "derived",
             Self::Keys(keys) if keys.per_packet() => "packet",
             Self::Keys(_) => "header",
+            Self::Jacket(jacket) => jacket.terms.protocol.mode(),
         }
     }
 }

@@ -18,6 +18,8 @@ const DONT_FRAGMENT: u8 = 0x40;
 pub enum Transport {
     /// Bare ESP.
     Esp,
+    /// AH, which the caller writes.
+    Ah,
     /// GRE.
     Gre,
     /// ICMP or ICMPv6, whose checksum is the caller's job.
@@ -71,6 +73,7 @@ impl Transport {
         let ipv6 = !(source.is_ipv4() && destination.is_ipv4());
         let protocol = match self {
             Self::Esp => PROTOCOL_ESP,
+            Self::Ah => PROTOCOL_AH,
             Self::Gre => PROTOCOL_GRE,
             Self::Icmp if ipv6 => PROTOCOL_ICMPV6,
             Self::Icmp => PROTOCOL_ICMP,

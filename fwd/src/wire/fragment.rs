@@ -11,7 +11,7 @@ use super::*;
 const COPIED: u8 = 0x80;
 
 /// Gives `each` the frames, with the Ethernet header of `frame`, that hold its packet in pieces of at most `mtu`.
-/// A packet that was made with no `identification` is given one.
+/// A packet that was made with no `identification` is given one. AH has its own, which its ICV covers.
 pub fn split(frame: &[u8], mtu: usize, identification: Option<u16>, mut each: impl FnMut(&[u8])) -> Option<()> {
     let ip = Ip::parse(frame, Link::parse(frame).ok()?.len, false, true).ok()?;
     let room = mtu.checked_sub(ip.transport - ip.start).map(|room| room / 8 * 8).filter(|&room| room > 0)?;
@@ -21,7 +21,7 @@ pub fn split(frame: &[u8], mtu: usize, identification: Option<u16>, mut each: im
         return None;
     }
     let mut piece = frame[..ip.transport].to_vec();
-    identification.inspect(|&id| put16(&mut piece, ip.start + 4, id));
+    identification.filter(|_| ip.protocol != PROTOCOL_AH).inspect(|&id| put16(&mut piece, ip.start + 4, id));
     for (index, part) in payload.chunks(room).enumerate() {
         piece.truncate(ip.transport);
         piece.extend_from_slice(part);
@@ -48,7 +48,8 @@ fn blank_uncopied(mut options: &mut [u8]) {
     }
 }
 
-fn sum(header: &mut [u8]) {
+/// Sets the checksum of an IPv4 header.
+pub(super) fn sum(header: &mut [u8]) {
     put16(header, 10, 0);
     put16(header, 10, Sum::default().bytes(header).finish());
 }
@@ -96,9 +97,9 @@ impl Piece {
         Some(Self { identity, offset: offset.into(), data: ip.transport..ip.end, is_last, ip })
     }
 
-    /// Whether it is UDP or ESP for one of the `local` addresses.
+    /// Whether it is UDP, ESP or AH for one of the `local` addresses.
     pub fn may_be_tunnel(&self, local: &[Address]) -> bool {
-        matches!(self.ip.protocol, PROTOCOL_UDP | PROTOCOL_ESP) && local.contains(&self.ip.destination)
+        matches!(self.ip.protocol, PROTOCOL_UDP | PROTOCOL_ESP | PROTOCOL_AH) && local.contains(&self.ip.destination)
     }
 
     /// Its frame's headers, as those of a packet in one piece. [`join`] gives them their lengths.

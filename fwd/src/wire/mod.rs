@@ -1,5 +1,6 @@
 //! Packet formats. Each has a checked view over received bytes, and a plain value that emits them.
 
+pub mod ah;
 pub mod bfd;
 pub mod checksum;
 pub mod client;
@@ -22,7 +23,7 @@ const ETHERNET_HEADER: usize = 14;
 const VLAN_TAG: usize = 4;
 const IPV4_HEADER: usize = 20;
 const IPV6_HEADER: usize = 40;
-const UDP_HEADER: usize = 8;
+pub(crate) const UDP_HEADER: usize = 8;
 
 const ETHERTYPE_IPV4: u16 = 0x0800;
 const ETHERTYPE_ARP: u16 = 0x0806;
@@ -32,11 +33,12 @@ const ETHERTYPE_IPV6: u16 = 0x86dd;
 const PROTOCOL_ICMP: u8 = 1;
 const PROTOCOL_IPV4: u8 = 4;
 const PROTOCOL_TCP: u8 = 6;
-const PROTOCOL_UDP: u8 = 17;
+pub(crate) const PROTOCOL_UDP: u8 = 17;
 const PROTOCOL_IPV6: u8 = 41;
 const PROTOCOL_FRAGMENT: u8 = 44;
 const PROTOCOL_GRE: u8 = 47;
 const PROTOCOL_ESP: u8 = 50;
+const PROTOCOL_AH: u8 = 51;
 const PROTOCOL_ICMPV6: u8 = 58;
 const PROTOCOL_SCTP: u8 = 132;
 

@@ -41,6 +41,10 @@ impl Config {
         let rotating = keyed().filter(|(_, keys)| keys.accept_key.is_some()).map(|(thing, _)| thing);
         warnings.add(self, rotating, "a second key is accepted (remove accept-key when the rotation is over)");
 
+        let rotating = all.iter().filter(|(_, auth)| auth.jacket().is_some_and(|jacket| jacket.accept.is_some()));
+        let cause = "a second SA is accepted (remove accept when the rotation is over)";
+        warnings.add(self, rotating.map(|&(thing, _)| thing), cause);
+
         let mut holders = HashMap::new();
         let shared = keyed()
             .filter(|(thing, keys)| *holders.entry(keys.key.expose()).or_insert(thing.tenant()) != thing.tenant());
@@ -232,7 +236,7 @@ impl Config {
 
 fn keys(auth: &Auth) -> Option<&Keys> {
     match auth {
-        Auth::None => None,
+        Auth::None | Auth::Jacket(_) => None,
         Auth::Header(keys) | Auth::Packet(keys) => Some(keys),
     }
 }

@@ -126,6 +126,9 @@ impl Way {
         let suffix = Suffix::new(esp.len() as u16, *esp.first_chunk::<ESP_HEADER>().ok_or(DropReason::BadFrame)?);
         self.outfit.put_on(bytes, tos);
         let sent_len = bytes.len() as u16;
+        if self.outfit.has_jacket() {
+            return self.outfit.close_in_jacket(frame, Mac::default(), tos);
+        }
         signer.close(frame, &self.outfit, suffix, &Mac::default());
         Ok(sent_len)
     }

@@ -26,6 +26,10 @@ impl Writer {
         self.keyring.configure(config);
 
         let old = std::mem::replace(&mut self.settings, Settings::new(config));
+        // An edge that the config has moved is no longer where it was seen.
+        let is_in_place =
+            |key: &_| old.edges.get(key).map(|it| it.locator) == self.settings.edges.get(key).map(|it| it.locator);
+        self.sightings.retain(|key, _| self.edges.contains_key(key) || is_in_place(key));
         let keys = old.edges.keys().chain(self.settings.edges.keys()).chain(self.edges.keys());
         keys.copied().collect::<Vec<_>>().into_iter().for_each(|key| _ = self.merge_edge(key));
         self.watch_adjacencies(old.adjacencies.into_keys());
@@ -50,7 +54,11 @@ impl Writer {
             let new = Tenant {
                 name: tenant.name.clone(),
                 enabled: tenant.enabled,
-                credentials: Credentials::new(tenant.auth.as_ref(), old.map(|old| &old.credentials)),
+                credentials: Credentials::new(
+                    tenant.auth.as_ref(),
+                    old.map(|old| &old.credentials),
+                    &self.next.jackets,
+                ),
                 limiter: limiter(tenant.rate_limit, old.and_then(|old| old.limiter.as_ref())),
                 stats: old.map_or_else(|| Arc::new(TenantStats::new(self.workers)), |old| old.stats.clone()),
             };

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use stitch_shared::auth::Auth;
 use stitch_shared::id::NodeId;
 use stitch_shared::ipsec::Offer;
 use stitch_shared::state::Key;
@@ -23,6 +24,12 @@ impl Writer {
 
     /// Puts pre-established SAs in the place of any earlier ones.
     pub fn establish(&mut self, associations: Associations) {
+        let old = std::mem::replace(&mut self.next.jackets, associations.jackets.clone());
+        if !(old.is_empty() && self.next.jackets.is_empty()) {
+            let edges = self.settings.edges.values().filter(|edge| edge.auth.as_ref().and_then(Auth::jacket).is_some());
+            edges.map(|edge| edge.key).collect::<Vec<_>>().into_iter().for_each(|key| _ = self.merge_edge(key));
+            self.merge_gateways();
+        }
         if let Some(site) = &mut self.site {
             site.establish(associations);
             self.settle();

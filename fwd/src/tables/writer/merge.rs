@@ -5,6 +5,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use stitch_shared::auth::Protocol;
 use stitch_shared::state::{Delivery, EdgeKey, Gateway, Key, Locator};
 
 use super::learn::Learned;
@@ -42,9 +43,16 @@ impl Writer {
 
     /// Only a mapping that GENEVE comes by can be followed, and only where the replay check can tell that it is new.
     fn roaming(&self, edge: &Edge) -> Roaming {
-        let Credentials::Keys(keys) = &edge.credentials else { return Roaming::Never };
         let is_behind_nat = self.edges.get(&edge.key).is_some_and(|learned| learned.value.behind_nat);
         let takes_geneve = edge.locators.first().is_none_or(|locator| locator.deliver == Delivery::Geneve);
+        let keys = match &edge.credentials {
+            Credentials::Keys(keys) => keys,
+            // No advertisement and no config can say where a NAT will put port 4500.
+            Credentials::Jacket(it) if takes_geneve && it.terms.protocol == Protocol::EspNullInUdp => {
+                return Roaming::Anywhere;
+            }
+            _ => return Roaming::Never,
+        };
         if !(edge.learned && keys.per_packet() && takes_geneve && (is_behind_nat || keys.is_derived())) {
             Roaming::Never
         } else if self.next.tenants.get(&edge.key.tenant).is_some_and(|tenant| tenant.credentials.is(&edge.credentials))
@@ -74,6 +82,11 @@ impl Writer {
             (None, None) => return (None, None),
         };
 
+        let jacket = configured.and_then(|edge| edge.auth.as_ref()?.jacket());
+        if jacket.is_some_and(|it| it.protocol == Protocol::Ah) && learned.is_some_and(|edge| edge.behind_nat) {
+            refusal = Some("it is behind a NAT, which AH cannot pass (use esp-null with udp)".into());
+        }
+
         let old = self.next.edges.get(key);
         let limit = configured.and_then(|edge| edge.rate_limit).or(self.settings.edge_limits.get(&key.tenant).copied());
         // An edge with keys of its own can be found by them, wherever it is.
@@ -87,7 +100,7 @@ impl Writer {
             learned: located.is_none(),
             enabled: configured.is_none_or(|edge| edge.enabled),
             credentials: match configured.and_then(|edge| edge.auth.as_ref()) {
-                Some(auth) => Credentials::new(Some(auth), old.map(|old| &old.credentials)),
+                Some(auth) => Credentials::new(Some(auth), old.map(|old| &old.credentials), &self.next.jackets),
                 None => tenant.credentials.clone(),
             },
             limiter: limiter(limit, old.and_then(|old| old.limiter.as_ref())),

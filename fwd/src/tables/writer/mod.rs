@@ -103,6 +103,7 @@ impl Writer {
             windows: None,
             errors: Arc::new(Limiter::packets(ERRORS_IN_ALL)),
             overlay: None,
+            jackets: Default::default(),
         };
         let keyring = Keyring::new(config, date);
         let mut writer = Self {

@@ -18,7 +18,7 @@ impl Writer {
     fn credentials_of(&mut self, id: NodeId, auth: Option<&Auth>, current: Option<&Credentials>) -> Credentials {
         let learned = self.gateways.get(&id).filter(|_| auth.is_none());
         let derived = self.derive(Key::Gateway(id), id, learned.and_then(|it| it.value.offer.clone()).as_deref());
-        auth.map_or(derived, |auth| Credentials::new(Some(auth), current))
+        auth.map_or(derived, |auth| Credentials::new(Some(auth), current, &self.next.jackets))
     }
 
     /// Whether traffic may take the link to a neighbouring gateway.

@@ -54,7 +54,7 @@ impl Writer {
         at.retain(|at| at.port() != 0 && is_free(at));
         if at.is_empty() {
             self.sightings.entry(key).and_modify(|sighting| sighting.is_live = false);
-        } else if self.edges.contains_key(&key) {
+        } else if self.edges.contains_key(&key) || self.settings.edges.contains_key(&key) {
             self.sightings.insert(key, Sighting { at, is_live });
             self.merge_edge(key);
         }

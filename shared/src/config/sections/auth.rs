@@ -4,7 +4,8 @@ use std::path::Path;
 
 use toml::de::DeValue;
 
-use crate::auth::{Auth, Hash, Keys, MacLength, Secret};
+use super::jacket::{self, jacket};
+use crate::auth::{Auth, Hash, Keys, MacLength, Protocol, Secret};
 use crate::config::error::{Problem, could_be_key, is_key_separator, quote};
 use crate::config::file;
 use crate::config::section::{Schema, Section};
@@ -12,32 +13,66 @@ use crate::config::value::{self, choice};
 
 pub const AUTH: Schema = Schema {
     form: "auth = { mode = \"packet\", key = \"HEX\" }",
-    keys: &["mode", "key", "key-file", "accept-key", "accept-key-file", "hash", "mac-length"],
+    keys: &[
+        "mode",
+        "key",
+        "key-file",
+        "accept-key",
+        "accept-key-file",
+        "hash",
+        "mac-length",
+        "send",
+        "receive",
+        "accept",
+        "esn",
+        "udp",
+    ],
     named_by: None,
 };
 
 const MAX_KEY_FILE: usize = 4096;
 const MAKE_ONE: &str = "`openssl rand -hex 32` makes a key";
 
-type Mode = Option<fn(Keys) -> Auth>;
+#[derive(Clone, Copy)]
+enum Mode {
+    Mac(fn(Keys) -> Auth),
+    Jacket(Protocol),
+    None,
+}
 
-const MODES: &[(&str, Mode)] = &[("header", Some(Auth::Header)), ("packet", Some(Auth::Packet)), ("none", None)];
+const MODES: &[(&str, Mode)] = &[
+    ("header", Mode::Mac(Auth::Header)),
+    ("packet", Mode::Mac(Auth::Packet)),
+    ("ah", Mode::Jacket(Protocol::Ah)),
+    ("esp-null", Mode::Jacket(Protocol::EspNull)),
+    ("none", Mode::None),
+];
 const HASHES: &[(&str, Hash)] = &[("sha256", Hash::Sha256), ("sha384", Hash::Sha384), ("sha512", Hash::Sha512)];
 
 /// The `auth` of `owner`, if it has one.
 pub fn auth(owner: &Section, directory: &Path) -> Result<Option<Auth>, Problem> {
     let Some(auth) = owner.table("auth", &AUTH)? else { return Ok(None) };
-    let Some(mode) = auth.required("mode", "\"header\", \"packet\" or \"none\"", choice(MODES))? else {
-        return match AUTH.keys.iter().find(|&&key| key != "mode" && auth.has(key)) {
-            Some(key) => Err(auth.problem(key, "has no effect in mode \"none\" (remove it, or choose another mode)")),
-            None => Ok(Some(Auth::None)),
-        };
+    let mode = auth.required("mode", "\"header\", \"packet\" or \"none\"", choice(MODES))?;
+    let applies = |key| match mode {
+        Mode::Mac(_) => !jacket::KEYS.contains(&key),
+        Mode::Jacket(_) => jacket::KEYS.contains(&key) || key == "hash",
+        Mode::None => false,
+    };
+    if let Some(key) = AUTH.keys.iter().find(|&&key| key != "mode" && !applies(key) && auth.has(key)) {
+        let name = auth.optional("mode", |value: &DeValue| value::text(value).map(quote))?.unwrap_or_default();
+        return Err(auth.problem(key, format!("has no effect in mode {name} (remove it, or choose another mode)")));
+    }
+    let hash = auth.optional("hash", choice(HASHES))?.unwrap_or_default();
+    let mode = match mode {
+        Mode::Mac(mode) => mode,
+        Mode::Jacket(protocol) => return Ok(Some(Auth::Jacket(jacket(&auth, protocol, hash, directory)?.into()))),
+        Mode::None => return Ok(Some(Auth::None)),
     };
     let key = secret(&auth, "key", "key-file", directory)?;
     Ok(Some(mode(Keys {
         key: key.ok_or_else(|| auth.problem("key", format!("is missing (add key or key-file; {MAKE_ONE})")))?,
         accept_key: secret(&auth, "accept-key", "accept-key-file", directory)?,
-        hash: auth.optional("hash", choice(HASHES))?.unwrap_or_default(),
+        hash,
         mac_length: auth.optional("mac-length", mac_length)?.unwrap_or_default(),
     })))
 }

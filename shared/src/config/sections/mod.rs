@@ -8,6 +8,7 @@ mod cloud;
 mod edge;
 mod grant;
 mod ipsec;
+mod jacket;
 mod monitoring;
 mod node;
 mod policy;
@@ -139,6 +140,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         config.edges = edge::edges(&root, &config, &vpns, directory)?;
         cloud::add(&root, &mut config, &vpns, &vpn_routes, directory)?;
     }
+    jacket::check(&root, &config)?;
     Ok(config)
 }
 

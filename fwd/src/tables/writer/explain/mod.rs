@@ -64,6 +64,7 @@ pub fn authentication(credentials: &Credentials) -> String {
     match credentials.mode() {
         "none" => "no MAC, by its address alone".into(),
         "derived" => "a MAC on each packet, with a derived key".into(),
+        mode @ ("ah" | "esp-null") => format!("{mode} around GENEVE, with configured SAs"),
         mode => format!("{mode} MACs, with a configured key"),
     }
 }

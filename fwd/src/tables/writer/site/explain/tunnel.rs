@@ -142,7 +142,7 @@ impl<'a> Walk<'a> {
             return (Some("that edge names no gateway".into()), None);
         }
         let is_linked = |id| self.site.wan.links.iter().any(|(path, _)| path.far == Far::Gateway(id));
-        if self.overlay.uplinks.iter().any(|it| is_linked(it.id) && it.credentials.signing().is_ok()) {
+        if self.overlay.uplinks.iter().any(|it| is_linked(it.id) && !matches!(it.credentials, Credentials::Missing)) {
             return (None, None);
         }
         let (id, lack) = (first.id, Some(Lack::Node(None, first.id)));
