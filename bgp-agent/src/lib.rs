@@ -13,6 +13,7 @@
 
 mod agent;
 pub mod cli;
+mod decode;
 mod feed;
 pub mod originate;
 pub mod overlay;

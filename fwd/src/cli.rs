@@ -13,9 +13,11 @@ use stitch_shared::manual::Manual;
 use crate::control::doctor::Doctor;
 use crate::control::show::View;
 use crate::control::{self, Request};
+use crate::decode::Decode;
 use crate::replay::Replay;
 use crate::replay::generate::Generate;
 use crate::report::Report;
+use crate::tap::{Capture, Trace};
 use crate::{load_config, print};
 
 /// Stitch's forwarder: on DPDK, an edge encrypts its site's traffic, and a gateway steers that without decrypting it
@@ -76,6 +78,12 @@ pub enum Command {
         #[allow(missing_docs)]
         target: Target,
     },
+    /// Follows the next packets that match a filter through the running forwarder, stage by stage
+    Trace(Trace),
+    /// Writes the packets that the running forwarder receives, sends or drops, as pcapng
+    Capture(Capture),
+    /// Shows the GENEVE, ESP and probes of a capture or of hex; for BGP, use `stitch-bgp decode`
+    Decode(Decode),
     /// Runs a capture through the forwarder
     Replay(Replay),
     /// Writes traffic that a config forwards, to replay
@@ -105,6 +113,9 @@ impl Command {
                 order(&target, Request::Drain(true), "The gateway is draining. `show counters` tells when it is quiet.")
             }
             Self::Reset { port, target } => reset(&port, &target),
+            Self::Trace(trace) => trace.run(),
+            Self::Capture(capture) => capture.run(),
+            Self::Decode(decode) => decode.run(),
             Self::Replay(replay) => replay.run(),
             Self::Generate(generate) => generate.run(),
         }

@@ -72,7 +72,14 @@ impl Daemon {
 
     /// Runs another of the program's commands with the same config.
     pub fn command(&self, arguments: &[&str]) -> Output {
-        Command::new(&self.program).args(arguments).arg("--config").arg(&self.config).output().unwrap()
+        self.prepare(arguments).output().unwrap()
+    }
+
+    /// The same, not yet started.
+    pub fn prepare(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(arguments).arg("--config").arg(&self.config);
+        command
     }
 
     /// `show view --json`.

@@ -13,6 +13,7 @@ pub mod metrics;
 pub mod namespace;
 pub mod packet;
 pub mod pcap;
+pub mod tools;
 pub mod traffic;
 
 use std::net::IpAddr;

@@ -19,6 +19,7 @@ use stitch_shared::table::Table;
 
 use crate::agent::report::{Clear, Filter, Request};
 use crate::agent::{self, Setup};
+use crate::decode::Decode;
 
 /// Stitch's BGP agent: advertises an SD-WAN edge or gateway and learns the others, or reflects their routes
 #[derive(Parser)]
@@ -53,6 +54,8 @@ enum Command {
     Clear(Cleared),
     /// Make the running agent read its config again and apply the difference
     Reload(Target),
+    /// Show the BGP messages of a capture or of hex. For GENEVE, ESP and probes, use `stitch-fwd decode`
+    Decode(Decode),
     /// Make, revoke and inspect the certificates for TLS
     #[command(subcommand)]
     Cert(cert::Command),
@@ -108,6 +111,7 @@ pub fn main() -> ExitCode {
         Command::Show { what, json, target, filter } => show_subject(what, filter, &target, json),
         Command::Clear(Cleared::Peer { clear, target }) => clear_peer(clear, &target),
         Command::Reload(target) => reload(&target),
+        Command::Decode(decode) => decode.run(),
         Command::Cert(command) => cert::run(command),
     })
 }

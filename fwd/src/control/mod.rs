@@ -47,6 +47,7 @@ use crate::stats::WorkerStats;
 use crate::tables::published::{Handle, Published};
 use crate::tables::windows::Windows;
 use crate::tables::{Tables, Writer};
+use crate::tap::{self, Taps};
 use crate::worker::{Crew, Exchange, Worker};
 use crate::{Nanos, load_config, nanos};
 
@@ -94,6 +95,7 @@ struct Forwarder {
     fixed: reload::Fixed,
     cpus: Vec<usize>,
     stats: Vec<Arc<WorkerStats>>,
+    taps: Arc<Taps>,
     writer: Writer,
     published: Arc<Published<Tables>>,
     established: Established,
@@ -118,9 +120,11 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
         let mut hang_up = signal(SignalKind::hangup())?;
         let config = load_config(path)?;
         let socket = control::listen(&config.node.run_dir, Program::Forwarder)?;
+        let run_dir = config.node.run_dir.clone();
         let (wanted, mut wanted_neighbors) = mpsc::channel(1024);
         let mut forwarder = Forwarder::start(path, config, eal_arguments, wanted).await?;
         crate::release_memory();
+        let _tap_socket = tap::serve(&run_dir, forwarder.taps.clone(), forwarder.published.clone())?;
         let (_socket, mut calls) = socket.spawn::<Request>();
         let published = forwarder.published.clone();
         let tables = published.handle();
@@ -220,11 +224,12 @@ impl Forwarder {
 
         crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         let stats: Vec<_> = cpus.iter().map(|_| Arc::new(WorkerStats::new(config.ports.len()))).collect();
+        let taps = Arc::<Taps>::default();
         for (index, queues) in queues.into_iter().enumerate() {
             let (flows, stats) = (Worker::flows(&config), stats[index].clone());
-            let (exchange, mailbox) = (exchange.clone(), mailbox.clone());
+            let (exchange, mailbox, taps) = (exchange.clone(), mailbox.clone(), taps.clone());
             crew.start(cpus[index], ports.take_sockets(), move || {
-                Worker::new(index, queues, flows, stats, exchange, mailbox)
+                Worker::new(index, queues, flows, stats, exchange, mailbox).tapped_by(taps)
             })?;
         }
         let pools = (0..config.ports.len()).map(|port| ports.device(port).pool).collect();
@@ -242,6 +247,7 @@ impl Forwarder {
             fixed: reload::Fixed::of(&config),
             cpus,
             stats,
+            taps,
             writer,
             published,
             established,

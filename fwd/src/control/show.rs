@@ -104,6 +104,7 @@ impl Forwarder {
             "edges": tables.edges.count(),
             "learned_edges": self.writer.learned().len(),
             "replay_windows": tables.windows.as_ref().map(|windows| windows.count()),
+            "taps": self.taps.count(),
             "rekeys": self.writer.keyring().rekeys,
             "draining": tables.backbone.is_draining(tables.backbone.here()),
         })

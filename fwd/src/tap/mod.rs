@@ -14,6 +14,8 @@ mod pcapng;
 mod record;
 mod recorder;
 mod session;
+#[cfg(test)]
+mod tests;
 mod trace;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -31,7 +33,7 @@ pub(crate) use self::output::Output;
 use self::record::{HEADERS, Record};
 pub use self::record::{Step, Witness};
 pub use self::recorder::Recorder;
-pub use self::session::serve;
+pub(crate) use self::session::serve;
 use crate::tables::Tables;
 
 const MOST_TAPS: usize = 4;

@@ -85,6 +85,15 @@ impl SubTlv {
         Some(split(rest).map(|raw| underlay(raw).unwrap_or_else(|| Self::Opaque(raw.into()))).collect())
     }
 
+    /// Whether an opaque sub-TLV with this code is a malformed one.
+    pub(crate) fn is_known(code: u8) -> bool {
+        matches!(
+            code,
+            ENCAPSULATION | EGRESS_ENDPOINT | SA_IDS
+                ..=SIMPLIFIED_SA | ASSOCIATED_GATEWAY | GEO_LOCATION | ENCRYPTED_VPNS
+        )
+    }
+
     fn decode((code, value): (u8, &[u8])) -> Option<Self> {
         Some(match code {
             ENCAPSULATION => Self::Encapsulation(Encapsulation::decode(value)?),
