@@ -89,10 +89,15 @@ fn name(text: &str) -> Result<String, String> {
 impl Init {
     /// Writes the file, unless it exists or the arguments make no valid config.
     pub fn run(&self) -> anyhow::Result<()> {
+        Ok(io::stdout().write_all(self.write()?.as_bytes())?)
+    }
+
+    /// Returns what is to be printed.
+    fn write(&self) -> anyhow::Result<String> {
         let text = template::render(self);
         Config::parse(text.as_bytes(), &self.config).context("these arguments make no valid config")?;
         if self.config == Path::new("-") {
-            return Ok(io::stdout().write_all(text.as_bytes())?);
+            return Ok(text);
         }
         let file = self.config.display();
         let kept = self.force.then(|| set_aside(&self.config)).transpose()?.flatten();
@@ -103,7 +108,7 @@ impl Init {
             outcome => outcome.with_context(|| format!("cannot write {file}"))?,
         }
         let kept = kept.map_or_else(String::new, |old| format!(", and kept the old one as {}", old.display()));
-        Ok(write!(io::stdout(), "Wrote {file}{kept}.\n\n{}", self.next_steps())?)
+        Ok(format!("Wrote {file}{kept}.\n\n{}", self.next_steps()))
     }
 
     fn by_role<T>(&self, [gateway, edge, reflector]: [T; 3]) -> T {
@@ -215,7 +220,7 @@ mod tests {
     fn nothing_is_ever_overwritten() {
         let directory = tempfile::tempdir().unwrap();
         let [path, old, older] = ["", ".old", ".old.old"].map(|end| directory.path().join(format!("node.toml{end}")));
-        let run = |more: &[&str]| init(&[more, &["--config", path.to_str().unwrap()]].concat()).run();
+        let run = |more: &[&str]| init(&[more, &["--config", path.to_str().unwrap()]].concat()).write();
         fs::write(&path, "mine").unwrap();
         assert!(run(&["edge"]).unwrap_err().to_string().contains("exists, and was left alone"));
         assert!(run(&["edge", "--force", "--address", "127.0.0.1/8"]).is_err());
