@@ -9,6 +9,7 @@ mod world;
 
 mod churn;
 mod esp;
+mod jackets;
 mod keys;
 mod ledger;
 mod mutation;

@@ -8,6 +8,7 @@ mod net;
 mod node;
 
 mod control;
+mod jackets;
 mod keys;
 mod lab;
 mod mtu;

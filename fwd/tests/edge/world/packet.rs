@@ -135,6 +135,10 @@ impl Seen {
     /// The ESP in it, from the SPI on.
     pub fn esp(&self) -> Option<&[u8]> {
         match (self.protocol, &self.payload[..]) {
+            // ESP-NULL, whose SPIs are small here, with GENEVE's port in the clear.
+            (50 | 17, [0, 0, _, _, _, _, _, _, _, _, 0x17, 0xc1, _, _, _, _, geneve @ ..]) => {
+                (geneve[2..4] == [0, 50]).then(|| &geneve[8 + usize::from(geneve[0] & 63) * 4..])
+            }
             (50, esp) => Some(esp),
             (17, [_, _, _, _, 0x21, 0x12, 0xa4, 0x42, ..]) => None,
             (17, esp) if [self.from.port(), self.to.port()].contains(&4500) => Some(esp),
