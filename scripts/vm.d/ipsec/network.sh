@@ -34,9 +34,13 @@ show() { stitch-fwd show "$1" --config node.toml --json; }
 # Sets $forwarder to its process ID.
 start_forwarder() {
     start fwd stitch-fwd run --config node.toml
-    # shellcheck disable=SC2034
     forwarder=$!
     await "the forwarder runs" show status
+}
+
+crash_forwarder() {
+    kill -KILL "$forwarder"
+    wait "$forwarder" 2>/dev/null || true
 }
 
 # pings NAMESPACE ARGUMENT...: succeeds if one ping is answered.

@@ -80,9 +80,8 @@ class Sa:
 
 def check_udp(packet: Packet) -> None:
     datagram = bytes(packet.payload)
-    right = bytes((header(packet, 17) / UDP(sport=packet.sport, dport=packet.dport) / Raw(datagram[8:])))[
-        -len(datagram) :
-    ]
+    remade = header(packet, 17) / UDP(sport=packet.sport, dport=packet.dport) / Raw(datagram[8:])
+    right = bytes(remade)[-len(datagram) :]
     assert datagram == (right if packet.version == 6 else right[:6] + bytes(2) + right[8:])
 
 
