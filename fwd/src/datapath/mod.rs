@@ -33,6 +33,7 @@ mod replay;
 mod rewrite;
 mod steer;
 mod unwrap;
+mod witness;
 
 use std::net::IpAddr;
 use std::ops::Range;

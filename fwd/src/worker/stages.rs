@@ -10,7 +10,7 @@ use crate::edge::{self, Tally};
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
-use crate::tap::Recorder;
+use crate::tap::{Recorder, Witness};
 
 #[expect(clippy::large_enum_variant, reason = "a worker has one, and a box would cost each packet a load")]
 pub enum Stages {
@@ -50,13 +50,25 @@ impl Stages {
     /// The same, with `witness` told what each stage finds.
     pub fn process_before(
         &mut self,
-        _witness: &mut Recorder,
+        witness: &mut Recorder,
         tables: &Tables,
         device: usize,
         burst: &mut Burst,
         arrival: impl Fn(&Mbuf) -> Nanos,
     ) {
-        self.process(tables, device, burst, arrival);
+        match self {
+            Self::Gateway(pipeline) => {
+                pipeline.process(tables, device, burst, arrival);
+                for place in 0..burst.len() {
+                    let steps = pipeline.steps(place, witness.arrived(place), tables);
+                    steps.into_iter().flatten().for_each(|step| witness.step(place, step));
+                }
+            }
+            Self::Edge(pipeline) => {
+                let now = burst.last().map_or(0, arrival);
+                pipeline.process(tables, device, burst, now);
+            }
+        }
     }
 
     #[inline(always)]
