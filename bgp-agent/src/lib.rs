@@ -22,4 +22,5 @@ pub mod resolve;
 pub mod rib;
 pub mod session;
 mod transport;
+mod web;
 pub mod wire;

@@ -8,7 +8,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use stitch_shared::config::{self, Bgp, Config};
+use stitch_shared::control::Program;
 use stitch_shared::metrics::{self, Page};
+use stitch_shared::{health, http};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
@@ -19,6 +21,7 @@ use crate::originate::{self, Interests};
 use crate::rib::PeerId;
 use crate::session::{Handle, Lan, Settings};
 use crate::transport::{Credentials, Listener};
+use crate::web;
 use crate::wire::ErrorCode;
 
 /// A config that the agent can run.
@@ -47,19 +50,22 @@ impl Setup {
 /// The TCP ports that the agent listens on.
 #[derive(Default)]
 pub struct Sockets {
-    /// `listen` and `metrics` as configured, where a port may be 0.
-    asked: [Option<SocketAddr>; 2],
+    /// `listen`, `metrics` and `web` as configured, where a port may be 0.
+    asked: [Option<SocketAddr>; 3],
     pub listener: Option<Listener>,
     pub metrics: Option<(metrics::Guard, mpsc::Receiver<oneshot::Sender<Page>>)>,
+    pub web: Option<http::Guard>,
 }
 
 impl Sockets {
     /// Binds whatever has changed, or on an error nothing.
-    pub fn bind(&mut self, bgp: &Bgp) -> Result<()> {
+    pub fn bind(&mut self, Setup { config, bgp, .. }: &Setup) -> Result<()> {
         let moved = bgp.listen != self.asked[0];
         let listener = bgp.listen.filter(|_| moved).map(|at| Listener::bind(at, &bgp.peers)).transpose()?;
-        let metrics =
-            (bgp.metrics != self.asked[1]).then(|| bgp.metrics.map(metrics::serve).transpose()).transpose()?;
+        let serve = |at| metrics::serve_with(at, health::routes(&config.node.run_dir, Program::Agent));
+        let metrics = (bgp.metrics != self.asked[1]).then(|| bgp.metrics.map(serve).transpose()).transpose()?;
+        let serve = |at| web::serve(at, &config.node.run_dir);
+        let web = (bgp.web != self.asked[2]).then(|| bgp.web.map(serve).transpose()).transpose()?;
         if moved {
             self.listener = listener;
             self.listening_on().inspect(|address| info!("listening on {address}"));
@@ -69,7 +75,11 @@ impl Sockets {
         if let Some(metrics) = metrics {
             self.metrics = metrics;
         }
-        self.asked = [bgp.listen, bgp.metrics];
+        if let Some(web) = web {
+            web.iter().for_each(|server| info!("the page is at http://{}/", server.address()));
+            self.web = web;
+        }
+        self.asked = [bgp.listen, bgp.metrics, bgp.web];
         Ok(())
     }
 
@@ -94,7 +104,7 @@ impl Agent {
             self.path.display()
         );
         clouds::check_reload(&self.setup.config, &setup.config).with_context(|| self.path.display().to_string())?;
-        self.sockets.bind(&setup.bgp)?;
+        self.sockets.bind(&setup)?;
         self.apply(Arc::new(setup));
         Ok(())
     }

@@ -6,9 +6,12 @@ mod alerts;
 mod configure;
 mod connections;
 mod events;
+mod explain;
 mod headless;
+mod map;
 mod metrics;
 mod node;
+mod readiness;
 pub mod report;
 mod retention;
 mod role;
@@ -27,6 +30,7 @@ use anyhow::Result;
 pub use configure::Setup;
 use configure::Sockets;
 use headless::Headless;
+pub use map::MOST as MOST_ON_PAGE;
 use node::{Node, View};
 use report::{Clear, Request};
 use retention::Retention;
@@ -161,7 +165,7 @@ impl Agent {
         raise_descriptor_limit();
         let setup = Arc::new(setup);
         let mut sockets = Sockets::default();
-        sockets.bind(&setup.bgp)?;
+        sockets.bind(&setup)?;
         let role = Role::start(&setup, alerts.reporter()).await?;
         let security = Security::default();
         let started = Instant::now();
@@ -206,6 +210,9 @@ impl Agent {
             }
             Request::Routes(filter) => reply.send(self.show_routes(&filter, false)),
             Request::Rejected(filter) => reply.send(self.show_routes(&filter, true)),
+            Request::Explain(request) => reply.send(Ok(self.explain(*request))),
+            Request::Readiness => reply.send(Ok(self.readiness())),
+            Request::Map => reply.send(Ok(self.map())),
             Request::Clear(clear) => reply.send(self.clear(&clear)),
             Request::Reload => reply.send(self.reload().await),
         }

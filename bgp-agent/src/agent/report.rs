@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use stitch_shared::explain;
 use stitch_shared::id::{NodeId, RouteTarget, Vni};
 use stitch_shared::state::{self, Link, Locator, Via};
 
@@ -23,6 +24,9 @@ pub enum Request {
     Vpns(Filter),
     Clear(Clear),
     Reload,
+    Explain(Box<explain::Request>),
+    Readiness,
+    Map,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize, clap::Args)]
@@ -73,6 +77,7 @@ pub struct Status {
     /// The addresses as bound, so never with port 0.
     pub listen: Option<SocketAddr>,
     pub metrics: Option<SocketAddr>,
+    pub web: Option<SocketAddr>,
     /// The peers have been heard out since the start, so an edge or a gateway has sent its sweep.
     pub converged: bool,
     /// No session can bring news of other nodes, and what was learned is kept for this much longer.

@@ -43,6 +43,7 @@ impl Agent {
             uptime_seconds: self.started.elapsed().as_secs(),
             listen: self.sockets.listening_on(),
             metrics: self.sockets.metrics.as_ref().map(|(server, _)| server.address()),
+            web: self.sockets.web.as_ref().map(|server| server.address()),
             converged: self.role.is_converged(),
             headless_seconds_left: self.headless_for(Instant::now()).map(|left| left.as_secs()),
             peers: self.peers.len(),

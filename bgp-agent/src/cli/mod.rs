@@ -13,6 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stitch_shared::cli::{self, Target};
 use stitch_shared::control::{self, Program};
+use stitch_shared::explain;
 use stitch_shared::init::Init;
 use stitch_shared::manual::Manual;
 use stitch_shared::table::Table;
@@ -49,6 +50,8 @@ enum Command {
         #[command(flatten)]
         filter: Filter,
     },
+    /// Tell the route, tunnel, key and gateways that traffic takes, or the first thing that it lacks
+    Explain(Box<explain::Command>),
     /// Start something over
     #[command(subcommand)]
     Clear(Cleared),
@@ -109,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Run(file) => run(&file.config),
         Command::Check(file) => check(&file.config),
         Command::Show { what, json, target, filter } => show_subject(what, filter, &target, json),
+        Command::Explain(command) => command.run(),
         Command::Clear(Cleared::Peer { clear, target }) => clear_peer(clear, &target),
         Command::Reload(target) => reload(&target),
         Command::Decode(decode) => decode.run(),

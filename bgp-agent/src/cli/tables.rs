@@ -19,6 +19,7 @@ pub fn status(status: Status) -> Table {
         ("Up for", duration(status.uptime_seconds)),
         ("Listening on", list(status.listen)),
         ("Metrics on", list(status.metrics)),
+        ("Page on", list(status.web.map(|address| format!("http://{address}/")))),
         ("View", view),
         ("Peers", format!("{} of {} established", status.established, status.peers)),
         ("Routes", status.routes.to_string()),

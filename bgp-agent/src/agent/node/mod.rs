@@ -4,6 +4,7 @@
 mod advertise;
 pub mod clouds;
 mod convergence;
+mod explain;
 mod inherit;
 mod metrics;
 mod show;

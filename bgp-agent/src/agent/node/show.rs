@@ -120,7 +120,7 @@ impl Node {
         Ok(rows)
     }
 
-    fn objection_to(&self, overlay: &Overlay, key: RouteKey) -> Option<String> {
+    pub(super) fn objection_to(&self, overlay: &Overlay, key: RouteKey) -> Option<String> {
         let objection = self.objections.get(&Key::Route(key)).map(|why| format!("the forwarder refused it: {why}"));
         objection.or_else(|| overlay.chosen(key).is_none().then(|| "the forwarder's table is full".into()))
     }

@@ -1,0 +1,187 @@
+// Draws the topology: regions at the back, then the chosen path, the links, their labels, and the nodes.
+
+import { brief, clip, count, html, plural, show, svg } from "./dom.js";
+import { layout } from "./layout.js";
+import { STATES, attachment, cheapest, gatewayKey, group, isBad, matches, rank } from "./model.js";
+
+/** With more links than this, only those that are bad are labelled. */
+const MOST_LABELS = 14;
+const HEXAGON = "0,-21 18,-10.5 18,10.5 0,21 -18,10.5 -18,-10.5";
+
+const moveTo = ({ x, y }) => `translate(${x} ${y})`;
+const points = (places) => places.map(({ x, y }) => `${x},${y}`).join(" ");
+const words = (it) => [it.why ?? STATES[it.state].word, it.figures].filter(Boolean).join(", ");
+
+export function drawMap(canvas, model, view) {
+  const { clientWidth: width, clientHeight: height } = canvas.parentElement;
+  const places = layout(model, view, width, height);
+  const links = gather(model, places);
+  const labelled = links.filter((it) => isBad(it.state) || it.state === "unknown" || links.length <= MOST_LABELS);
+  canvas.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  canvas.setAttribute("class", places.hubs.length + places.leaves.length > 18 ? "dense" : "");
+  show(
+    canvas,
+    svg("g", {}, regions(places.hubs)),
+    svg("g", {}, route(model, view, places)),
+    svg("g", {}, links.map(line)),
+    svg("g", {}, labelled.map(label)),
+    svg("g", {}, places.hubs.map((it) => (it.title ? region(it) : gateway(it)))),
+    svg("g", {}, places.leaves.map((it) => (it.edge ? edge(it, view) : cluster(it, view)))),
+    places.hubs.length + places.leaves.length === 0 &&
+      svg("text", { class: "caption", x: width / 2, y: height / 2 }, "This node knows of no other yet."),
+  );
+}
+
+export function legend() {
+  return Object.entries(STATES).map(([state, { mark, word }]) => {
+    const sample = svg("line", { class: `link ${state}`, x1: 2, y1: 5, x2: 32, y2: 5 });
+    return html("li", {}, svg("svg", { width: 34, height: 10 }, sample), html("b", { class: state }, mark), word);
+  });
+}
+
+/** One link for each pair of things that are drawn. Where several are behind it, the worst speaks. */
+function gather(model, { hubs, leaves, hubOf }) {
+  const hub = (id) => hubOf.get(gatewayKey(id));
+  const backbone = model.backbone.map((it) => ({ ...it, a: hub(it.ends[0]), b: hub(it.ends[1]), name: it.ends.join(" – ") }));
+  const between = backbone.filter(({ a, b }) => a && b && a !== b);
+  const merged = [...group(between, ({ a, b }) => `${[hubs.indexOf(a), hubs.indexOf(b)].sort()}`).values()];
+  const links = merged.map((all) => all.reduce((a, b) => (rank(b.state) < rank(a.state) ? b : a)));
+
+  const self = leaves.find((it) => it.edge?.isSelf);
+  for (const leaf of leaves) {
+    const { edge } = leaf;
+    if (!edge && leaf.hub.members.length > 0) links.push({ a: leaf, b: leaf.hub, state: "unmeasured", name: "a cluster" });
+    for (const id of edge?.gateways ?? []) {
+      links.push({ ...attachment(model, edge, id), a: leaf, b: hub(id), name: `${edge.label} – ${id}` });
+    }
+    if (self && edge?.direct) links.push({ ...edge.direct, a: self, b: leaf, name: `direct to ${edge.label}`, isDirect: true });
+  }
+  return links;
+}
+
+/** A direct path bows out, so that it does not seem to pass the gateways. */
+function shape({ a, b, isDirect }) {
+  const bow = isDirect && a.hub ? 0.16 * Math.sign(b.x - a.x) : 0;
+  const pull = { x: (a.x + b.x) / 2 - (b.y - a.y) * bow, y: (a.y + b.y) / 2 + (b.x - a.x) * bow };
+  const middle = { x: (a.x + 2 * pull.x + b.x) / 4, y: (a.y + 2 * pull.y + b.y) / 4 };
+  return { d: `M${a.x},${a.y} Q${pull.x},${pull.y} ${b.x},${b.y}`, middle };
+}
+
+function line(link) {
+  const cost = link.cost == null ? "" : `, cost ${link.cost}`;
+  const attributes = { class: `link ${link.state}`, d: shape(link).d, "data-link": link.name };
+  return svg("path", attributes, svg("title", {}, `${link.name}: ${words(link)}${cost}`));
+}
+
+function label(link) {
+  const figures = link.figures ?? (link.state === "down" ? "down" : link.state === "unknown" ? "no answer" : null);
+  const text = figures ? `${STATES[link.state].mark} ${figures}` : link.cost != null && `cost ${link.cost}`;
+  const half = Math.round(text.length * 3.4) + 9;
+  return text && svg(
+    "g",
+    { class: `tag ${link.state}`, transform: moveTo(shape(link).middle) },
+    svg("rect", { x: -half, y: -10, width: 2 * half, height: 20, rx: 10 }),
+    svg("text", { y: 4 }, text),
+  );
+}
+
+function regions(hubs) {
+  return [...group(hubs.filter((it) => it.region != null), (it) => it.region)].map(([number, members]) => {
+    const top = members.reduce((a, b) => (b.y < a.y ? b : a));
+    const outline = points([...members, members[0]].map(({ x, y }) => ({ x, y: y + 5 })));
+    return svg(
+      "g",
+      { class: `region tint${number % 4}` },
+      svg("polyline", { points: outline }),
+      svg("text", { x: top.x, y: top.y - 31 }, `REGION ${number}`),
+    );
+  });
+}
+
+/** A reflector knows only the two ends' gateways, so what lies between them is the cheapest way, and drawn as a guess. */
+function route(model, { explanation, chosen }, { leaves, hubOf }) {
+  let path = explanation?.path ?? [];
+  const isGuess = model.role === "reflector" && path.length === 4;
+  if (isGuess) path = [path[0], ...(cheapest(model, path[1], path[2]) ?? []), path[3]];
+  const place = (id) => leaves.find((it) => it.edge?.id === id && chosen(it.edge)) ?? hubOf.get(gatewayKey(id));
+  const stops = path.map(place).filter(Boolean);
+  if (stops.length < 2 || (isGuess && path.length === 2)) return null;
+  const attributes = { class: `route ${explanation.outcome}${isGuess ? " guess" : ""}`, "data-path": path.join(" ") };
+  if (path.length === 2 && stops.every((it) => it.edge)) {
+    const [a, b] = stops[1].edge.isSelf ? [stops[1], stops[0]] : stops;
+    return svg("path", { ...attributes, d: shape({ a, b, isDirect: true }).d });
+  }
+  return svg("polyline", { ...attributes, points: points(stops) });
+}
+
+function caption(top, first, second) {
+  return [
+    svg("text", { class: "name", y: top }, clip(first, 20)),
+    second && svg("text", { class: "detail", y: top + 14 }, clip(second, 24)),
+  ];
+}
+
+function gateway(hub) {
+  const [it] = hub.members;
+  const detail = it.why ?? (it.draining ? "draining" : it.isSelf ? "this node" : it.name && it.id);
+  return svg(
+    "g",
+    { class: `node gateway ${it.state}`, transform: moveTo(hub), "data-key": it.key, "data-search": it.id, tabindex: 0 },
+    svg("title", {}, `Gateway ${it.label}: ${words(it)}`),
+    it.isSelf && svg("polygon", { class: "self", points: HEXAGON, transform: "scale(1.28)" }),
+    svg("polygon", { class: "body", points: HEXAGON }),
+    svg("text", { class: "mark", y: 5 }, STATES[it.state].mark),
+    caption(41, it.label, detail),
+  );
+}
+
+/** A ring with an arc for each state. */
+function ring(nodes, radius) {
+  let start = 0;
+  const arcs = [...group(nodes, (it) => it.state)].sort(([a], [b]) => rank(a) - rank(b)).map(([state, some]) => {
+    const share = Math.max(2, (100 * some.length) / nodes.length);
+    const dashes = { pathLength: 100, "stroke-dasharray": `${Math.min(share, 100 - start)} 100`, "stroke-dashoffset": -start };
+    start += share;
+    return svg("circle", { class: `arc ${state}`, r: radius, transform: "rotate(-90)", ...dashes });
+  });
+  return [svg("circle", { class: "disc", r: radius }), arcs, svg("text", { class: "size", y: 5 }, brief(nodes.length))];
+}
+
+function trouble(nodes) {
+  const bad = nodes.filter((it) => isBad(it.state)).length;
+  return bad > 0 && `✕ ${count(bad)} in trouble`;
+}
+
+function region(hub) {
+  const detail = trouble(hub.members) || plural(hub.members.length, "gateway");
+  return svg("g", { class: "node", transform: moveTo(hub) }, ring(hub.members, 22), caption(42, hub.title, detail));
+}
+
+function edge(leaf, view) {
+  const it = leaf.edge;
+  const isDim = view.search && !matches(it, view.search) && !view.chosen(it);
+  const detail = it.why ?? it.figures ?? (it.isSelf ? "this node" : it.name ? it.id : it.tenant);
+  const classes = `node edge ${it.state}${view.chosen(it) ? " chosen" : ""}${isDim ? " dim" : ""}`;
+  const about = [it.tenant, ...it.addresses, it.behind_nat && "behind NAT"].filter(Boolean).join(", ");
+  return svg(
+    "g",
+    { class: classes, transform: moveTo(leaf), "data-key": it.key, "data-edge": it.id, tabindex: 0, role: "button" },
+    svg("title", {}, `Edge ${it.label}: ${words(it)}\n${about}`),
+    (it.isSelf || view.chosen(it)) && svg("rect", { class: "self", x: -19, y: -19, width: 38, height: 38, rx: 12 }),
+    svg("rect", { class: "body", x: -14, y: -14, width: 28, height: 28, rx: 8 }),
+    svg("text", { class: "mark", y: 4.5 }, STATES[it.state].mark),
+    caption(35, it.label, detail),
+  );
+}
+
+function cluster(leaf, { search }) {
+  const found = search && leaf.cluster.filter((it) => matches(it, search)).length;
+  const gateway = leaf.hub.members.length === 1 ? leaf.hub.members[0].id : null;
+  return svg(
+    "g",
+    { class: `node cluster${search && !found ? " dim" : ""}`, transform: moveTo(leaf), "data-search": gateway },
+    svg("title", {}, plural(leaf.cluster.length, "edge")),
+    ring(leaf.cluster, 23),
+    caption(43, leaf.cluster.length === 1 ? "edge" : "edges", found ? `${count(found)} found` : trouble(leaf.cluster)),
+  );
+}
