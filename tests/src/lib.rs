@@ -5,9 +5,11 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod bgp;
+pub mod browser;
 pub mod daemon;
 pub mod delivered;
 pub mod edit;
+pub mod http;
 pub mod lab;
 pub mod metrics;
 pub mod namespace;

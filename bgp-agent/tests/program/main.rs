@@ -5,6 +5,7 @@
 mod commands;
 mod edge;
 mod learning;
+mod owner;
 mod reflector;
 mod reload;
 mod restart;

@@ -10,6 +10,7 @@ mod world;
 mod churn;
 mod esp;
 mod jackets;
+mod explain;
 mod keys;
 mod ledger;
 mod mutation;

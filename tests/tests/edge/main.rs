@@ -9,6 +9,7 @@ mod node;
 
 mod control;
 mod jackets;
+mod explain;
 mod keys;
 mod lab;
 mod mtu;

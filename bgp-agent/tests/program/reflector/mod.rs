@@ -1,5 +1,6 @@
 //! The real `stitch-bgp` as a reflector, with scripted clients and real gateways.
 
+mod explain;
 mod operator;
 mod reflection;
 mod restart;
