@@ -9,6 +9,8 @@ use super::*;
 
 /// The flag of an option that every fragment carries.
 const COPIED: u8 = 0x80;
+/// Both bits of the ECN field.
+const CONGESTED: u8 = 3;
 
 /// Gives `each` the frames, with the Ethernet header of `frame`, that hold its packet in pieces of at most `mtu`.
 /// A packet that was made with no `identification` is given one. AH has its own, which its ICV covers.
@@ -102,6 +104,11 @@ impl Piece {
         matches!(self.ip.protocol, PROTOCOL_UDP | PROTOCOL_ESP | PROTOCOL_AH) && local.contains(&self.ip.destination)
     }
 
+    /// Its ECN field.
+    pub fn ecn(&self) -> u8 {
+        self.ip.tos & CONGESTED
+    }
+
     /// Its frame's headers, as those of a packet in one piece. [`join`] gives them their lengths.
     pub fn headers(&self, frame: &[u8]) -> Vec<u8> {
         let start = self.ip.start;
@@ -113,6 +120,17 @@ impl Piece {
         }
         headers
     }
+}
+
+/// Gives [`Piece::headers`] the congestion mark of any fragment, which must not be lost (RFC 3168 §5.3). `seen` tells
+/// which ECN fields the fragments had. `None` if one has the mark and another cannot take it.
+pub fn keep_congestion(mut headers: Vec<u8>, seen: [bool; 4]) -> Option<Vec<u8>> {
+    let [incapable, .., congested] = seen;
+    if congested {
+        let link = Link::parse(&headers).ok().filter(|_| !incapable)?;
+        headers[link.len + 1] |= if link.is_ipv6()? { CONGESTED << 4 } else { CONGESTED };
+    }
+    Some(headers)
 }
 
 /// The frame with these [`Piece::headers`] and this payload.

@@ -25,6 +25,8 @@ struct Partial {
     pieces: Vec<Range<usize>>,
     /// Whether the last piece has, and so `payload` has its whole length.
     has_end: bool,
+    /// Which of the four ECN fields the pieces have had.
+    ecn: [bool; 4],
 }
 
 /// What became of a fragment.
@@ -37,7 +39,7 @@ pub enum Outcome {
     },
     /// It completes this frame.
     Whole(Vec<u8>),
-    /// It overlaps another or makes too long a packet, all of which is given up (RFC 5722).
+    /// It overlaps another (RFC 5722), makes too long a packet or clashes in its ECN field. The packet is given up.
     Refused,
 }
 
@@ -62,6 +64,7 @@ impl Reassembly {
                 payload,
                 pieces,
                 has_end: false,
+                ecn: [false; 4],
             });
             self.partials.len() - 1
         });
@@ -71,9 +74,10 @@ impl Reassembly {
         match partial.add(frame, piece) {
             Some(false) => Outcome::Kept { has_first: partial.headers.is_some() },
             outcome => {
-                let Partial { headers, payload, .. } = self.partials.remove(index);
+                let Partial { headers, payload, ecn, .. } = self.partials.remove(index);
                 outcome
                     .and(headers)
+                    .and_then(|it| fragment::keep_congestion(it, ecn))
                     .and_then(|it| fragment::join(it, &payload))
                     .map_or(Outcome::Refused, Outcome::Whole)
             }
@@ -115,6 +119,7 @@ impl Partial {
         }
         self.pieces.push(range);
         self.has_end |= piece.is_last;
+        self.ecn[usize::from(piece.ecn())] = true;
         Some(self.has_end && self.pieces.iter().map(Range::len).sum::<usize>() == self.payload.len())
     }
 }
@@ -186,6 +191,38 @@ mod tests {
         let mut table = Reassembly::default();
         assert_eq!(add(&mut table, &piece(64..108, false), 0), Outcome::Kept { has_first: false });
         assert_eq!(payload(add(&mut table, &piece(0..64, true), 0)), &datagram[8..]);
+    }
+
+    /// RFC 3168 §5.3.
+    #[test]
+    fn a_congestion_mark_on_any_piece_is_kept_or_ends_the_packet() {
+        let piece = |ipv6: bool, is_last: bool, ecn: u8| {
+            let (mut frame, data) = (Vec::new(), [7; 8]);
+            let ethernet = PacketBuilder::ethernet2([2; 6], [4; 6]);
+            if ipv6 {
+                let fragment = [50, 0, 0, if is_last { 8 } else { 1 }, 0, 0, 0, 7];
+                let (packet, next) = (ethernet.ipv6([0x20; 16], [0x21; 16], 9), IpNumber::IPV6_FRAGMENTATION_HEADER);
+                packet.write(&mut frame, next, &[fragment, data].concat()).unwrap();
+                frame[15] |= ecn << 4;
+            } else {
+                let mut ip = etherparse::Ipv4Header::new(8, 9, 50.into(), [192, 0, 2, 9], [192, 0, 2, 1]).unwrap();
+                (ip.dont_fragment, ip.more_fragments, ip.ecn) = (false, !is_last, ecn.try_into().unwrap());
+                ip.fragment_offset = u16::from(is_last).try_into().unwrap();
+                let packet = ethernet.ip(etherparse::IpHeaders::Ipv4(ip, Default::default()));
+                packet.write(&mut frame, 50.into(), &data).unwrap();
+            }
+            frame
+        };
+        let cases = [(2, 2, Some(2)), (2, 3, Some(3)), (3, 1, Some(3)), (0, 0, Some(0)), (0, 3, None), (3, 0, None)];
+        for (ipv6, (first, last, expected)) in cases.into_iter().flat_map(|case| [(false, case), (true, case)]) {
+            let mut table = Reassembly::default();
+            add(&mut table, &piece(ipv6, false, first), 0);
+            let ecn = match add(&mut table, &piece(ipv6, true, last), 0) {
+                Outcome::Whole(frame) => Some(frame[15] >> if ipv6 { 4 } else { 0 }),
+                _ => None,
+            };
+            assert_eq!((ecn, table.partials.len()), (expected, 0), "{first} and {last}, IPv6: {ipv6}");
+        }
     }
 
     #[test]
