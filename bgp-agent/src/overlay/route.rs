@@ -29,7 +29,7 @@ pub enum Unresolved {
     #[error("neither edge {0} nor any of its ports has color {1}")]
     Color(NodeId, u32),
     /// It asks for some other kind of tunnel.
-    #[error("its Encapsulation community asks for tunnel type {0}, not {SDWAN_HYBRID}")]
+    #[error("its Encapsulation community or attribute asks for tunnel type {0}, not {SDWAN_HYBRID}")]
     Encapsulation(u16),
     /// See [`VpnId::from_label`].
     #[error("label {0} is reserved, and so names no VPN")]
@@ -95,7 +95,9 @@ impl Overlay {
             return if is_up { Ok(Via::Router(next_hop)) } else { Err(Unresolved::PortDown(next_hop)) };
         }
         let communities = || path.attributes.extended_communities.iter();
-        let tunnels = || communities().filter_map(|community| community.encapsulation());
+        // The attribute can say all that the community can (RFC 9012 §4.1).
+        let in_attribute = || path.attributes.tunnel.iter().flat_map(|attribute| attribute.types());
+        let tunnels = || communities().filter_map(|community| community.encapsulation()).chain(in_attribute());
         if let Some(other) = tunnels().next().filter(|_| tunnels().all(|tunnel| tunnel != SDWAN_HYBRID)) {
             return Err(Unresolved::Encapsulation(other));
         }

@@ -77,6 +77,15 @@ fn padding_bits_and_link_local_next_hops_are_left_out() {
     assert_eq!(decode(&padded), Ok(Message::Update(announcement("fd00::1", unicast("2080::/9")).into())));
 }
 
+/// RFC 8277 §2.2 and §2.4.
+#[test]
+fn the_bits_beside_a_label_and_the_label_of_a_withdrawal_are_ignored() {
+    let announced = reach(&format!("0001 80 0c 0000000000000000 0a000001 00  60 00064e {RD} 0a"));
+    assert_eq!(decode(&announced), Ok(Message::Update(announcement("10.0.0.1", vpn("10.0.0.0/8", 100)).into())));
+    let withdrawn = update(&octets(&format!("800f10 0001 80  60 000641 {RD} 0a")));
+    assert_eq!(decode(&withdrawn), Ok(Message::Update(Update::withdraw([vpn("10.0.0.0/8", 0)]))));
+}
+
 #[test]
 fn impossible_lengths_reset() {
     for value in [

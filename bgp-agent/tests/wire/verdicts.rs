@@ -155,3 +155,10 @@ fn unknown_attributes_and_partial_flags_pass_on() {
     let decoded = decode(&attributes, Dialect::default()).unwrap();
     assert_eq!(decoded.to_vec(Dialect::default()), Ok(update(&octets(&attributes))));
 }
+
+/// RFC 4271 §4.3 and §5.
+#[test]
+fn unused_flags_and_unknown_attributes_that_are_not_transitive_go_no_further() {
+    let decoded = decode(&format!("4f0101 00  400200 {REACH} cf6302 beef  806402 beef"), Dialect::default()).unwrap();
+    assert_eq!(decoded.to_vec(Dialect::default()), Ok(update(&octets(&format!("{MANDATORY} {REACH} c06302 beef")))));
+}

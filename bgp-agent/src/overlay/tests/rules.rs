@@ -52,6 +52,23 @@ fn next_hop_and_color_resolve_to_ports() {
     assert_eq!(world.overlay.candidates(&world.rib, route_key(1, NET))[0].via, Err(Unresolved::Encapsulation(8)));
 }
 
+/// RFC 9012 §4.1 and §7.1.
+#[test]
+fn a_tunnel_attribute_on_a_client_route_counts_as_the_community_does() {
+    let mut world = two_edges();
+    let (vxlan, sdwan) = ([0, 8, 0, 0], [0, 25, 0, 0]);
+    for (tunnels, expected) in [
+        (vec![sdwan], Ok(edge(1, &[]))),
+        (vec![vxlan], Err(Unresolved::Encapsulation(8))),
+        (vec![vxlan, sdwan], Ok(edge(1, &[]))),
+    ] {
+        let (nlri, attributes) = client(RED, 1, NET, id(1), None);
+        let tunnel = crate::wire::tunnel::TunnelEncapsulation::decode(&tunnels.concat());
+        world.announce(0, (nlri, Attributes { tunnel, ..attributes }));
+        assert_eq!(world.overlay.candidates(&world.rib, route_key(1, NET))[0].via, expected);
+    }
+}
+
 #[test]
 fn a_route_enters_only_the_vpns_that_take_it() {
     let mut world = two_edges();

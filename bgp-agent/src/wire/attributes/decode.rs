@@ -37,6 +37,7 @@ impl Decoder {
         let Some(category) = code::category(code) else {
             // One that is not transitive is quietly ignored (RFC 4271 §5).
             if flags & flag::TRANSITIVE != 0 {
+                let flags = flags & !flag::UNUSED;
                 self.attributes.unknown.push(OpaqueAttribute { flags, code, value: value.to_vec() });
             }
             return Ok(());

@@ -24,6 +24,8 @@ pub(super) mod flag {
     pub const TRANSITIVE: u8 = 0x40;
     pub const PARTIAL: u8 = 0x20;
     pub const EXTENDED_LENGTH: u8 = 0x10;
+    /// Ignored on receipt, and never sent (RFC 4271 §4.3).
+    pub const UNUSED: u8 = 0x0f;
 }
 
 /// Attribute type codes.

@@ -94,6 +94,11 @@ impl TunnelEncapsulation {
         })
     }
 
+    /// The type of every tunnel.
+    pub fn types(&self) -> impl Iterator<Item = u16> {
+        self.raw_tunnels().map(|(code, _)| code)
+    }
+
     /// Decodes the sub-TLVs of every SD-WAN tunnel.
     pub fn sdwan(&self) -> impl Iterator<Item = SubTlv> {
         self.raw_tunnels().filter(|&(code, _)| code == SDWAN_HYBRID).flat_map(|(_, value)| SubTlv::decode_all(value))
