@@ -98,6 +98,20 @@ fn padding_is_checked_and_dummies_vanish() {
     lab.drops(0, WAN, TWO.seal(22, &TWO.packet(), 6), BadEsp);
 }
 
+/// RFC 3948 §2.
+#[test]
+fn port_4500_tells_esp_from_ike_and_from_a_keepalive() {
+    let (mut lab, _state) = meet(&[TWO]);
+    let outer = Client::new(ip("198.51.100.12"), ip("198.51.100.11"));
+    let (esp, ike) = (Seen::read(&TWO.nth(1)).payload, [vec![0; 4], vec![7; 28]].concat());
+    for (payload, expected) in
+        [(esp, PASSES), (ike, Fate::Host), (vec![0xff], Fate::Taken), (vec![0xff; 2], Fate::Drop(BadEsp))]
+    {
+        // Each has a checksum, which a sender may leave out.
+        assert_eq!(lab.judge(0, WAN, outer.datagram(WAN, [4500; 2], &payload)).0, expected, "{payload:02x?}");
+    }
+}
+
 /// RFC 6040, Figure 4.
 #[test]
 fn the_more_severe_ecn_mark_comes_out() {

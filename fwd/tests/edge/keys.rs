@@ -53,6 +53,19 @@ fn time_and_packets_both_bring_a_rekey() {
     }
 }
 
+/// Edge-discovery §7.2.
+#[test]
+fn the_shorter_of_two_lifetimes_holds() {
+    let site = |site, lifetime| Plan::site(site).with(&format!("[ipsec]\nlifetime = '{lifetime}'")).config();
+    let mut lab = Lab::new([site(1, "1 h"), site(2, "10 s")]);
+    // Site 1 never hears of the other's own rekey, and so has only the lifetime to go by.
+    lab.muted.insert(1);
+    for (seconds, rekeys) in [(7, 0), (2, 1)] {
+        lab.run(seconds * SECOND);
+        assert_eq!(lab.node(0).writer.keyring().rekeys, rekeys);
+    }
+}
+
 #[test]
 fn with_no_controller_the_old_sa_works_until_its_overtime_ends() {
     let mut lab = Lab::pair("[ipsec]\nlifetime = '2 s'\novertime = '16 s'");

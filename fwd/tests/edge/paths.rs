@@ -2,6 +2,7 @@
 
 use stitch_fwd::probe::{Course, Far, Health, Letter, Path};
 use stitch_fwd::wire::bfd::{Control, State};
+use stitch_fwd::wire::inner::Ends;
 use stitch_fwd::wire::probe::{Body, Probe};
 
 use crate::lab::Lab;
@@ -86,6 +87,26 @@ fn the_mtu_of_a_path_is_found_and_told_to_clients() {
     lab.mend();
     lab.stream(6 * SECOND);
     lab.carry(0, 1, Client { size: size + 100, ..Client::v4(1, 2) }.numbered(RED, 1));
+}
+
+/// RFC 9521 §5 and §5.1.
+#[test]
+fn bfd_in_geneve_is_a_control_packet_that_has_passed_no_router() {
+    let lab = Lab::new([gateway(1, &[2], ""), gateway(2, &[1], "")]);
+    let (_, first) = lab.captured.iter().find(|(node, _)| *node == 0).unwrap();
+    let (header, packet) = first.payload.split_at(8 + usize::from(first.payload[0]) * 4);
+    assert_eq!((first.to.port(), &header[1..8]), (6081, &[0xc0, 0x08, 0x00, 0, 0, 0, 0][..]));
+    let inner = Seen::read(&[&first.frame[..14], packet].concat());
+    assert_eq!((inner.from.ip(), inner.to, inner.ttl), (ip("10.255.0.1"), (ip("10.255.0.2"), 3784).into(), 255));
+    assert!(inner.from.port() >= 49_152);
+
+    let ends = Ends::new([inner.from.ip(), inner.to.ip()]);
+    assert!(Probe::parse(packet, &ends).is_some());
+    for (field, at) in [("hop limit", 8), ("destination", 19), ("port", 23)] {
+        let mut other = packet.to_vec();
+        other[at] ^= 1;
+        assert_eq!(Probe::parse(&other, &ends), None, "{field}");
+    }
 }
 
 #[test]

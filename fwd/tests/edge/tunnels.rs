@@ -88,6 +88,26 @@ fn cleartext_from_the_wan_never_enters_a_vpn() {
     assert_eq!(lab.judge(1, WAN, wrapped.raw(WAN, 4, &Client::v4(1, 2).numbered(RED, 1)[14..])).0, Fate::Host);
 }
 
+/// RFC 8926 §6.2.
+#[test]
+fn geneve_is_taken_only_from_a_gateway_with_its_mac_and_from_a_client_is_payload() {
+    let mut lab = Lab::backbone("");
+    lab.carry(0, 1, Client::v4(1, 2).numbered(RED, 1));
+    let (_, delivered) = lab.captured.iter().rfind(|(node, packet)| *node == 3 && packet.tos == 0).unwrap().clone();
+    let from = |source| Client::new(source, delivered.to.ip());
+    let mut forged = delivered.payload.clone();
+    forged[delivered.payload.len() - delivered.esp().unwrap().len() - 1] ^= 1;
+    for (source, datagram, reason) in [
+        (delivered.from.ip(), &delivered.payload, DropReason::Replayed),
+        (delivered.from.ip(), &forged, DropReason::AuthFailed),
+        (ip("198.51.100.66"), &delivered.payload, DropReason::UnknownSource),
+    ] {
+        lab.drops(1, WAN, from(source).datagram(WAN, [6081; 2], datagram), reason);
+    }
+    let arrived = lab.carry(0, 1, Client::v4(1, 2).datagram(RED, [6081; 2], &delivered.payload));
+    assert_eq!((arrived.to.port(), arrived.payload), (6081, delivered.payload));
+}
+
 #[test]
 fn every_frame_is_counted_once() {
     let mut lab = Lab::backbone("");
