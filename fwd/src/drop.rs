@@ -75,6 +75,9 @@ reasons! {
     SaExhausted "sa_exhausted" "the SA has no sequence numbers left, or none that are on disk yet",
     BadProbe "bad_probe" "a probe for this node is malformed",
     TxFull "tx_full" "the transmit queue did not take it",
+    BadGre "bad_gre" "GRE on a trusted port is malformed or in fragments, or holds neither IP nor IP under one label",
+    UntrustedSource "untrusted_source" "GRE on a trusted port from an address that is no other edge's on that network",
+    MustEncrypt "must_encrypt" "the VPN is always encrypted, and the packet came in clear or could only leave so",
 }
 
 impl fmt::Display for DropReason {

@@ -148,15 +148,17 @@ impl Forwarder {
             Far::Gateway(_) => Some(0),
             Far::Edge(_) => Some(1),
             Far::Tunnel(..) => it.watched.map(|_| 2 + usize::from(it.path.course.through.is_some())),
+            Far::Trusted(_) => it.watched.map(|_| 4),
         };
-        let mut counts = [[0; Health::ALL.len()]; 4];
+        let mut counts = [[0; Health::ALL.len()]; 5];
         readings.iter().for_each(|it| kind(it).into_iter().for_each(|kind| counts[kind][health(it) as usize] += 1));
-        let rows = ["gateway", "edge", "direct", "backbone"].into_iter().zip(counts).flat_map(|(kind, counts)| {
-            Health::ALL
-                .into_iter()
-                .zip(counts)
-                .map(move |(health, count)| ([kind.into(), health.to_string()], f64::from(count)))
-        });
+        let rows =
+            ["gateway", "edge", "direct", "backbone", "trusted"].into_iter().zip(counts).flat_map(|(kind, counts)| {
+                Health::ALL
+                    .into_iter()
+                    .zip(counts)
+                    .map(move |(health, count)| ([kind.into(), health.to_string()], f64::from(count)))
+            });
         page.gauge("stitch_paths", "Links to neighbours and paths to other edges.", &["kind", "state"], rows);
 
         let links = readings.iter().filter_map(|reading| {

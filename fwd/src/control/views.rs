@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use serde_json::{Value, json};
+use stitch_shared::config::PathKind;
 
 use super::Forwarder;
 use crate::probe::{Far, Reading};
@@ -25,18 +26,20 @@ impl Forwarder {
     /// Each path to another edge.
     pub(super) fn path_rows(&self) -> Value {
         let (readings, underlay) = (self.probing.readings(), &self.writer.tables().underlay);
+        let overlay = self.writer.tables().overlay.as_ref();
         let readings: HashMap<_, _> =
             readings.iter().filter(|it| it.watched.is_some()).map(|it| (it.path, it)).collect();
         let rows = self.writer.site().into_iter().flat_map(|site| site.paths()).filter_map(|view| {
-            let (Far::Tunnel(edge, _), course) = (view.path.far, view.path.course) else { return None };
+            let ((edge, kind), course) = (view.path.to_edge()?, view.path.course);
+            let in_clear = overlay.and_then(|it| it.trusted_end(edge, &course)).filter(|_| kind == PathKind::Trusted);
             let (reading, port) = (readings.get(&view.path).copied(), &underlay.ports()[course.port?]);
             let (verdict, falls) = reading.and_then(|reading| reading.watched).unwrap_or_default();
             let [loss, delay, jitter] = quality(reading);
             Some(json!({
                 "edge": edge,
-                "kind": if course.through.is_some() { "backbone" } else { "direct" },
+                "kind": kind,
                 "port": port.name,
-                "to": course.first_stop(),
+                "to": in_clear.map_or_else(|| course.first_stop(), |far| format!("{} {}", course.to.ip(), far.form)),
                 "state": verdict.health,
                 "loss_percent": loss,
                 "delay_ms": delay,
@@ -56,7 +59,7 @@ impl Forwarder {
             let (kind, neighbor, tenant) = match reading.path.far {
                 Far::Gateway(id) => ("gateway", id, None),
                 Far::Edge(key) => ("edge", key.id, tables.tenants.get(&key.tenant).map(|tenant| &tenant.name)),
-                Far::Tunnel(..) => return None,
+                Far::Tunnel(..) | Far::Trusted(_) => return None,
             };
             let [loss, delay, jitter] = quality(Some(reading));
             Some(json!({

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use stitch_shared::state::Delivery;
 
-use super::{Packet, Scene, Stage, Tally};
+use super::{Packet, Scene, Stage, Tally, clear};
 use crate::datapath::{Fate, Frame};
 use crate::drop::DropReason;
 use crate::prefetch;
@@ -38,7 +38,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
     let first = ports.iter().position(|port| port.attachment.device == device).unwrap_or(0);
     let mut seen = Seen::default();
     for (packet, frame) in packets.iter_mut().zip(frames) {
-        packet.tally = Tally { port: first as u16, len: frame.bytes().len() as u16, vpn: None, answered: None };
+        packet.tally = Tally { port: first as u16, len: frame.bytes().len() as u16, ..Tally::default() };
         packet.stage = classify(packet, frame, scene, device).unwrap_or_else(Stage::from);
         seen.geneve |= matches!(packet.stage, Stage::Geneve(..));
         seen.tunnels |= matches!(packet.stage, Stage::Geneve(..) | Stage::Esp(..));
@@ -55,6 +55,7 @@ fn classify(packet: &mut Packet, frame: &mut impl Frame, scene: Scene<'_>, devic
     packet.tally.port = index as u16;
     match scene.overlay.site.sides[index] {
         Side::Wan(ref accepted) => from_wan(&mut packet.outer, frame, link, port, accepted, scene),
+        Side::Trusted(ref accepted) => from_trusted(packet, frame, link, index, accepted, scene),
         Side::Lan { vpn, .. } => {
             packet.tally.vpn = Some(vpn);
             from_lan(packet, frame, link, index, scene)
@@ -117,6 +118,20 @@ pub fn to_lan_twin(frame: &[u8], ip: &Ip, index: usize, scene: Scene<'_>) -> Res
 
 fn to_twin(port: &Port) -> Result<Stage, DropReason> {
     if port.attachment.has_twin { Ok(Stage::Done(Fate::Host)) } else { Err(DropReason::NotTunnel) }
+}
+
+#[inline(never)]
+fn from_trusted(
+    packet: &mut Packet,
+    frame: &mut impl Frame,
+    link: Link,
+    index: usize,
+    accepted: &[Delivery],
+    scene: Scene<'_>,
+) -> Result<Stage, DropReason> {
+    let port = &scene.tables.underlay.ports()[index];
+    clear::receive(packet, frame, link, index, scene)
+        .unwrap_or_else(|| from_wan(&mut packet.outer, frame, link, port, accepted, scene))
 }
 
 #[inline(always)]

@@ -17,6 +17,10 @@ pub struct Tally {
     pub vpn: Option<u8>,
     /// Why it was dropped, if an ICMP error has taken its place.
     pub answered: Option<DropReason>,
+    /// Whether its VPN took it unencrypted from a trusted port.
+    pub came_in_clear: bool,
+    /// Whether it, or that error, leaves so by one.
+    pub left_in_clear: bool,
 }
 
 impl Tally {

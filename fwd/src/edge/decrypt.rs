@@ -45,8 +45,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
             let (frame, start) = (&mut frame[..start + payload.end], start + payload.start);
             match inner::unwrap(&frame[start..], next_header, &receiver.ends).ok_or(DropReason::BadEsp)? {
                 Content::Client { at, ipv6, vpn } => {
-                    let vpn = vpn.map_or(receiver.vpns.only, |id| scene.overlay.site.vpn_index(id));
-                    packet.tally.vpn = Some(vpn.filter(|&vpn| receiver.vpns.has(vpn)).ok_or(DropReason::WrongVpn)?);
+                    packet.tally.vpn = Some(receiver.vpns.admit(&scene.overlay.site, vpn).ok_or(DropReason::WrongVpn)?);
                     client(packet, frame, start + at, ipv6)
                 }
                 Content::Probe => post(&frame[start..], receiver, packet, (delivery, gateway), scene),
@@ -77,8 +76,9 @@ fn try_each<'a>(
     Err(reason)
 }
 
+/// Checks the client's packet that a tunnel has brought.
 #[inline(always)]
-fn client(packet: &mut Packet, frame: &mut [u8], at: usize, ipv6: bool) -> Result<Stage, DropReason> {
+pub fn client(packet: &mut Packet, frame: &mut [u8], at: usize, ipv6: bool) -> Result<Stage, DropReason> {
     packet.read_ip(frame, at, ipv6, false)?;
     match packet.ip.is_routable() {
         false => Err(DropReason::NotRoutable),

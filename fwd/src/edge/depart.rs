@@ -1,4 +1,4 @@
-//! Encrypts each packet that leaves by a tunnel, and addresses each that leaves by the LAN.
+//! Encrypts or wraps each packet that leaves by a tunnel, and addresses each that leaves by the LAN.
 
 use std::net::IpAddr;
 
@@ -64,6 +64,10 @@ pub fn run<F: Frame>(
                     leave(way.outfit.port, way.awaited.is_some(), &mut packet.awaited, || way.awaited)
                 })
             }
+            Exit::Clear(way, vpn) => way.wrap(frame, ip, vpn).map(|len| {
+                (packet.sent_len, packet.tally.left_in_clear) = (len, true);
+                leave(way.outfit.port, way.awaited.is_some(), &mut packet.awaited, || way.awaited)
+            }),
             Exit::Lan(index, via) => {
                 let port = &scene.tables.underlay.ports()[usize::from(index)];
                 let to = via.as_ref().map_or(ip.destination, |&via| via.into());

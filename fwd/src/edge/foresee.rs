@@ -5,7 +5,7 @@ use super::{Scene, policy};
 use crate::drop::DropReason;
 use crate::probe::Mailbox;
 use crate::tables::Tables;
-use crate::tables::overlay::{Entry, Overlay, Way};
+use crate::tables::overlay::{ClearWay, Entry, Overlay, Way};
 use crate::wire::ip::Ip;
 
 /// Where a packet ends up.
@@ -16,6 +16,8 @@ pub enum Forecast<'a> {
     Lan(usize, Option<std::net::IpAddr>),
     /// It leaves encrypted.
     Tunnel(&'a Way),
+    /// It leaves in clear, by a trusted port.
+    Clear(&'a ClearWay),
     /// It is dropped.
     Drop(DropReason),
 }
@@ -35,6 +37,7 @@ pub fn foresee<'a>(
         (Err(Snag::TooBig(_)), _) | (Ok(()), None) => Forecast::Drop(DropReason::TooBig),
         (Ok(()), Some(Exit::Lan(port, &via))) => Forecast::Lan(port.into(), via),
         (Ok(()), Some(Exit::Tunnel(way, _))) => Forecast::Tunnel(way),
+        (Ok(()), Some(Exit::Clear(way, _))) => Forecast::Clear(way),
     };
     (policy::select(&overlay.site, vpn, ip, frame), forecast)
 }

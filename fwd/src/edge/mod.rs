@@ -4,15 +4,18 @@
 //! |---|---|---|
 //! | `arrive` | each frame | which port, and whether it is a client's, a tunnel's or the host's |
 //! | `unwrap` | AH and ESP-NULL | whether a gateway's SA vouches for it |
+//! | `clear` | GRE on a trusted port | the sender, and the VPN that the packet may enter |
 //! | `verify` | GENEVE | the gateway's MAC |
 //! | `decrypt` | ESP | the SA, replay, and the VPN that the packet may enter |
 //! | `route` | a client's packet, from either side | where it leads, or which ICMP answers it |
-//! | `depart` | the same | nothing: it encrypts the packet, or addresses it to the LAN |
+//! | `depart` | the same | nothing: it encrypts the packet, wraps it in GRE, or addresses it to the LAN |
 //!
-//! A client's packet can leave in two ways only: sealed by a [`Way`](crate::tables::overlay::Way), or by a port that its
-//! own VPN's table names. No route of a VPN can name a WAN port, so cleartext has no way out by one.
+//! A client's packet can leave in three ways only: sealed by a [`Way`](crate::tables::overlay::Way), by a port that its
+//! own VPN's table names, or by a [`ClearWay`](crate::tables::overlay::ClearWay). No route of a VPN can name a WAN port,
+//! and only a trusted port has clear ways, so cleartext has no way out by any other.
 
 mod arrive;
+mod clear;
 mod count;
 mod decrypt;
 mod depart;

@@ -11,7 +11,7 @@ use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::prefetch;
 use crate::probe::Health;
-use crate::tables::overlay::{Entry, Lane, Side, Target, Way};
+use crate::tables::overlay::{ClearWay, Entry, Lane, Side, Target, Way};
 use crate::wire::envelope::{ethernet_len, put_ethernet};
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::Ip;
@@ -21,6 +21,8 @@ use crate::wire::ip::Ip;
 pub enum Exit<'a> {
     /// Encrypted, for the VPN that has this ID at the other end.
     Tunnel(&'a Way, VpnId),
+    /// The same in clear, by a trusted port.
+    Clear(&'a ClearWay, VpnId),
     /// By the LAN port with this index, to this router or else to its destination.
     Lan(u16, &'a Option<IpAddr>),
 }
@@ -98,13 +100,17 @@ pub fn follow<'a>(
     let entry = entry.ok_or(Snag::Drop(DropReason::NoVpnRoute))?;
     let policy = policy::select(&scene.overlay.site, vpn, ip, frame);
     let lane = |reach| scene.overlay.reaches.get(reach).and_then(|lanes| lanes.get(policy));
+    let in_clear = |lane: &'a Lane, far| {
+        let clear = lane.clear.as_ref()?;
+        Some((clear.way(&scene.overlay.site.vpns[usize::from(vpn)], far, || policy::flow(ip, frame))?, clear.health))
+    };
     let target = match &entry.others {
         None => &entry.first,
         Some(others) => {
             let health = |target: &&Target| match **target {
-                Target::Reach(reach, _) => {
-                    lane(reach).map_or((true, Health::Down), |it: &Lane| (it.first.is_err(), it.health))
-                }
+                Target::Reach(reach, far) => lane(reach).map_or((true, Health::Down), |it| {
+                    in_clear(it, far).map_or((it.first.is_err(), it.health), |(_, health)| (false, health))
+                }),
                 _ => (false, Health::Up),
             };
             [&entry.first].into_iter().chain(others.iter()).min_by_key(health).unwrap_or(&entry.first)
@@ -118,15 +124,20 @@ pub fn follow<'a>(
             *exit = Some(Exit::Lan(port, via));
             scene.tables.underlay.ports()[usize::from(port)].mtu
         }
-        Target::Reach(reach, vpn) => {
-            let way = lane(reach).ok_or(DropReason::NoSa).and_then(|lane| lane.way(|| policy::flow(ip, frame)));
-            let way = way.map_err(Snag::Drop)?;
-            if way.lining.would_mistake(&frame[ip.start..]) {
-                return Err(Snag::Drop(DropReason::NotRoutable));
+        Target::Reach(reach, far) => {
+            let lane = lane(reach).ok_or(Snag::Drop(DropReason::NoSa))?;
+            if let Some((way, _)) = in_clear(lane, far) {
+                *exit = Some(Exit::Clear(way, far));
+                way.mtu
+            } else {
+                let way = lane.way(|| policy::flow(ip, frame)).map_err(Snag::Drop)?;
+                if way.lining.would_mistake(&frame[ip.start..]) {
+                    return Err(Snag::Drop(DropReason::NotRoutable));
+                }
+                way.sa.prefetch();
+                *exit = Some(Exit::Tunnel(way, far));
+                way.mtu
             }
-            way.sa.prefetch();
-            *exit = Some(Exit::Tunnel(way, vpn));
-            way.mtu
         }
     };
     if ip.size() > mtu.into() { Err(Snag::TooBig(mtu)) } else { Ok(()) }
@@ -137,8 +148,8 @@ pub fn follow<'a>(
 fn clamp(frame: &mut [u8], ip: &Ip, exit: Option<Exit<'_>>, vpn: u8, scene: Scene<'_>) {
     let back = Ip { source: ip.destination, destination: ip.source, ..*ip };
     for exit in [exit, exit_for(&back, frame, vpn, scene)] {
-        if let Some(Exit::Tunnel(way, _)) = exit {
-            ip.clamp_mss(frame, way.mtu);
+        if let Some(Exit::Tunnel(&Way { mtu, .. }, _) | Exit::Clear(&ClearWay { mtu, .. }, _)) = exit {
+            ip.clamp_mss(frame, mtu);
         }
     }
 }

@@ -22,7 +22,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::Serialize;
-use stitch_shared::config::{Class, Probes};
+use stitch_shared::config::{Class, PathKind, Probes};
 use stitch_shared::id::NodeId;
 use stitch_shared::state::{EdgeKey, Socket};
 
@@ -43,6 +43,8 @@ pub enum Far {
     Edge(EdgeKey),
     /// Another edge, through the SAs with that port of it, or with 0 for the node.
     Tunnel(NodeId, u32),
+    /// Another edge, in clear between trusted ports.
+    Trusted(NodeId),
 }
 
 /// How packets leave for the other end.
@@ -52,13 +54,18 @@ pub struct Course {
     pub port: Option<usize>,
     /// The UDP port that they come from.
     pub local_port: u16,
-    /// Where they go first. Bare ESP has port 0.
+    /// Where they go first. Bare ESP and GRE have port 0.
     pub to: SocketAddr,
     /// What the backbone is told, if a tunnel goes through it.
     pub through: Option<Through>,
 }
 
 impl Course {
+    /// That of GRE, from the trusted port with this index.
+    pub fn in_clear(port: usize, to: IpAddr) -> Self {
+        Self { port: Some(port), local_port: 0, to: (to, 0).into(), through: None }
+    }
+
     /// The gateway or the address that it goes to first, in the operator's words.
     pub fn first_stop(&self) -> String {
         match self.through {
@@ -93,6 +100,18 @@ pub struct Path {
     pub far: Far,
     /// The way.
     pub course: Course,
+}
+
+impl Path {
+    /// The other edge and the kind of path to it, unless it is a link between neighbours.
+    pub fn to_edge(&self) -> Option<(NodeId, PathKind)> {
+        match self.far {
+            Far::Tunnel(id, _) if self.course.through.is_some() => Some((id, PathKind::Backbone)),
+            Far::Tunnel(id, _) => Some((id, PathKind::Direct)),
+            Far::Trusted(id) => Some((id, PathKind::Trusted)),
+            Far::Gateway(_) | Far::Edge(_) => None,
+        }
+    }
 }
 
 /// Whether a path works, the best first.

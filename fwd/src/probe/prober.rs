@@ -124,6 +124,14 @@ impl Prober {
         self.names.range((far, is_ours, 0)..=(far, is_ours, u16::MAX)).map(|(_, &id)| id)
     }
 
+    /// Whether this node has opened several sessions with that one. All paths to an edge are rivals, under any SA or none.
+    fn has_rivals(&self, far: Far) -> bool {
+        let (Far::Tunnel(id, _) | Far::Trusted(id)) = far else { return self.with(far, true).nth(1).is_some() };
+        let encrypted = self.names.range((Far::Tunnel(id, 0), true, 0)..=(Far::Tunnel(id, u32::MAX), true, u16::MAX));
+        let encrypted = encrypted.filter(|((_, is_ours, _), _)| *is_ours).map(|(_, &id)| id);
+        encrypted.chain(self.with(Far::Trusted(id), true)).nth(1).is_some()
+    }
+
     fn hurry(&mut self, far: Far, which: impl Fn(State) -> bool) {
         for id in self.with(far, true).chain(self.with(far, false)).collect::<Vec<_>>() {
             if let Some(session) = self.sessions.get_mut(&id).filter(|session| which(session.bfd.state())) {
@@ -189,7 +197,7 @@ impl Prober {
         match far {
             Far::Gateway(_) => nanos(self.settings.interval),
             Far::Edge(_) => nanos(self.settings.interval).max(self.least_gap()),
-            Far::Tunnel(..) => nanos(self.settings.tunnel_interval).max(self.least_gap()),
+            Far::Tunnel(..) | Far::Trusted(_) => nanos(self.settings.tunnel_interval).max(self.least_gap()),
         }
     }
 
@@ -294,11 +302,8 @@ impl Prober {
         let context = Context {
             least_gap: if matches!(far, Far::Gateway(_)) { 0 } else { self.least_gap() },
             slow_gap: interval.max(SECOND),
-            has_rivals: self.with(far, true).nth(1).is_some(),
-            ceiling: course
-                .port
-                .filter(|_| matches!(far, Far::Tunnel(..)))
-                .map(|port| tables.underlay.ports()[port].mtu),
+            has_rivals: self.has_rivals(far),
+            ceiling: course.port.filter(|_| path.to_edge().is_some()).map(|port| tables.underlay.ports()[port].mtu),
         };
         let Some(session) = self.sessions.get_mut(&id) else { return };
         session.bfd.configure(interval, self.settings.multiplier);
@@ -315,7 +320,7 @@ impl Prober {
             (watch.verdict.rank(course.port, self.classes.len()), watch.timeout(&context, now))
         } else {
             // Its timers are the other end's to choose, and may run for days.
-            let is_wanted = session.bfd.timeout().is_some() && far.is_in(tables);
+            let is_wanted = session.bfd.timeout().is_some() && path.is_in(tables);
             (0, Some(if is_wanted { now } else { session.heard_at } + LINGER))
         };
         let due = session.bfd.timeout().into_iter().chain(own_timeout).min();
@@ -357,13 +362,14 @@ impl Prober {
     }
 }
 
-impl Far {
+impl Path {
     fn is_in(self, tables: &Tables) -> bool {
-        match (self, &tables.overlay) {
-            (Self::Gateway(id), Some(overlay)) => overlay.uplink(id).is_some(),
-            (Self::Gateway(id), None) => tables.adjacencies.by_id.contains_key(&id),
-            (Self::Edge(key), _) => tables.edges.get(key).is_some(),
-            (Self::Tunnel(id, slot), overlay) => overlay.iter().any(|it| it.tunnels.contains_key(&(id, slot))),
+        match (self.far, &tables.overlay) {
+            (Far::Gateway(id), Some(overlay)) => overlay.uplink(id).is_some(),
+            (Far::Gateway(id), None) => tables.adjacencies.by_id.contains_key(&id),
+            (Far::Edge(key), _) => tables.edges.get(key).is_some(),
+            (Far::Tunnel(id, slot), overlay) => overlay.iter().any(|it| it.tunnels.contains_key(&(id, slot))),
+            (Far::Trusted(id), overlay) => overlay.iter().any(|it| it.trusted_end(id, &self.course).is_some()),
         }
     }
 }

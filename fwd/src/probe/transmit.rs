@@ -15,6 +15,7 @@ use crate::tables::{Credentials, Tables};
 use crate::wire::UDP_HEADER;
 use crate::wire::envelope::{Envelope, Transport, ethernet_len};
 use crate::wire::geneve::{self, Kind, Repr};
+use crate::wire::gre;
 use crate::wire::inner::{NO_NEXT_HEADER, next_header};
 use crate::wire::probe::{self, Body, Probe};
 
@@ -61,6 +62,7 @@ pub fn frames(tables: &Tables, outgoing: &Outgoing, send: &mut dyn FnMut(usize, 
             let unproven = keys.unproven.as_ref().filter(|_| matches!(probe.body, Body::Control(_)));
             unproven.map_or(Ok(()), |association| on(&association.data, None))
         }
+        Outgoing::Probe(Path { far: Far::Trusted(peer), course }, probe) => in_gre(tables, &course, peer, &probe, send),
     }
 }
 
@@ -123,6 +125,35 @@ fn in_geneve(
     })
 }
 
+/// The size that the outer packet of a probe must have, if it tries one.
+fn size_tried(probe: &Probe) -> Option<u16> {
+    match probe.body {
+        Body::Echo(echo) if !echo.is_answer && echo.size > 0 => Some(echo.size),
+        _ => None,
+    }
+}
+
+fn in_gre(
+    tables: &Tables,
+    course: &Course,
+    peer: NodeId,
+    probe: &Probe,
+    send: &mut dyn FnMut(usize, &[u8]),
+) -> Result<(), Obstacle> {
+    let overlay = tables.overlay.as_ref().ok_or(Obstacle::Other)?;
+    let way = overlay.clear_way(&tables.underlay, peer, course, None).ok_or(Obstacle::Other)?;
+    if let Some(neighbor) = way.awaited {
+        return Err(Obstacle::Neighbor(way.outfit.port.into(), neighbor));
+    }
+    let ends = [overlay.site.id, peer];
+    let header = gre::probe_header(way.peer.form, ends.iter().any(IpAddr::is_ipv6));
+    let padded = size_tried(probe).map_or(0, |size| usize::from(way.outfit.room(size)).saturating_sub(header.len()));
+    let mut frame = [way.outfit.headers(), &header, &probe.emit(ends, padded).0].concat();
+    way.outfit.put_on(&mut frame, probe::TOS);
+    send(way.outfit.port.into(), &frame);
+    Ok(())
+}
+
 /// With no `probe` it sends a dummy packet.
 fn in_esp(
     tables: &Tables,
@@ -133,10 +164,7 @@ fn in_esp(
     probe: Option<&Probe>,
     send: &mut dyn FnMut(usize, &[u8]),
 ) -> Result<(), Obstacle> {
-    let size = probe.and_then(|probe| match probe.body {
-        Body::Echo(echo) if !echo.is_answer && echo.size > 0 => Some(echo.size),
-        _ => None,
-    });
+    let size = probe.and_then(size_tried);
     let lining = overlay.site.lining(Inner::None, None, peer);
     let way = overlay.way(&tables.underlay, course, sas.outbound.clone(), lining, size)?.without_offload();
     if let Some(neighbor) = way.awaited {

@@ -8,8 +8,8 @@ use stitch_shared::id::{NodeId, VpnId};
 use stitch_shared::ipsec::Mode;
 use stitch_shared::state::Inner;
 
-use super::checksum::Sum;
 use super::envelope::{HOP_LIMIT, Layout, Transport, id_octets};
+use super::gre::{Gre, HAS_KEY};
 use super::*;
 
 const VXLAN_PORT: u16 = 4789;
@@ -21,11 +21,6 @@ const HAS_VNI: u8 = 0x08;
 const VXLAN_MACS: [u8; 12] = [2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1];
 
 const GRE_HEADER: usize = 8;
-const HAS_CHECKSUM: u16 = 0x8000;
-const HAS_KEY: u16 = 0x2000;
-const HAS_SEQUENCE: u16 = 0x1000;
-/// The flags that RFC 2784 §2.3 has a receiver refuse, and the version.
-const GRE_REFUSED: u16 = 0x4c07;
 
 /// ESP's Next Header for a dummy packet (RFC 4303 §2.6).
 pub const NO_NEXT_HEADER: u8 = 59;
@@ -175,19 +170,13 @@ fn unwrap_segment(payload: &[u8], protocol: u8, at: usize) -> Option<Content> {
         let ipv6 = ethertype == ETHERTYPE_IPV6;
         (ipv6 || ethertype == ETHERTYPE_IPV4).then_some(Content::Client { at, ipv6, vpn })
     };
-    match (protocol, be16(payload, at)?, be16(payload, at + 2)?) {
-        (PROTOCOL_GRE, flags, ethertype) if flags & GRE_REFUSED == 0 => {
-            let field = |flag: u16| if flags & flag == 0 { 0 } else { 4 };
-            let key = at + 4 + field(HAS_CHECKSUM);
-            let vpn = if flags & HAS_KEY == 0 { None } else { Some(word(key)?) };
-            let intact = flags & HAS_CHECKSUM == 0 || Sum::default().bytes(&payload[at..]).is_valid();
-            client(ethertype, key + field(HAS_KEY) + field(HAS_SEQUENCE), vpn).filter(|_| intact)
-        }
-        (PROTOCOL_UDP, _, VXLAN_PORT) if payload.get(at + UDP_HEADER)? & HAS_VNI != 0 => {
+    match (protocol, be16(payload, at + 2)?) {
+        (PROTOCOL_GRE, _) => Gre::parse(&payload[at..]).and_then(|gre| client(gre.protocol, at + gre.len, gre.key)),
+        (PROTOCOL_UDP, VXLAN_PORT) if payload.get(at + UDP_HEADER)? & HAS_VNI != 0 => {
             let end = at + UDP_HEADER + VXLAN_HEADER + ETHERNET_HEADER;
             client(be16(payload, end - 2)?, end, Some(word(at + UDP_HEADER + 4)? >> 8))
         }
-        (PROTOCOL_UDP, _, probe::BFD_PORT | probe::ECHO_PORT) => Some(Content::Probe),
+        (PROTOCOL_UDP, probe::BFD_PORT | probe::ECHO_PORT) => Some(Content::Probe),
         _ => None,
     }
 }

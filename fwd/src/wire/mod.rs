@@ -7,6 +7,7 @@ pub mod client;
 pub mod envelope;
 pub mod fragment;
 pub mod geneve;
+pub mod gre;
 pub mod icmp;
 pub mod inner;
 pub mod ip;

@@ -260,7 +260,8 @@ pub struct Steering {
 }
 
 /// How a path gets to another edge.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum PathKind {
     /// Through gateways.
     Backbone,

@@ -2,11 +2,14 @@
 //!
 //! ```text
 //! VPN, destination -> Entry -> reach --policy--> Lane --flow--> Way -> Outbound
+//!                                               `-> ClearLane --VPN, flow--> ClearWay
 //! SPI -> Receiver -> Inbound, and the VPNs that its sender is in
+//! trusted port, source -> TrustedPeer, and the same
 //! ```
 //!
 //! Routes name a reach by its number, so a rekey or a change of path touches no route.
 
+mod clear;
 mod fib;
 mod shelf;
 mod way;
@@ -19,6 +22,7 @@ use stitch_shared::id::{NodeId, Vni, VpnId};
 use stitch_shared::ipsec::Mode;
 use stitch_shared::state::{Delivery, Inner};
 
+pub use self::clear::{ClearLane, ClearWay, TrustedKey, TrustedPeer};
 pub use self::fib::Fib;
 use self::shelf::Shelf;
 pub use self::way::{Lane, Way};
@@ -50,6 +54,8 @@ pub struct Overlay {
     pub tunnels: Map<(NodeId, u32), TunnelKeys>,
     /// This edge's gateways, the most preferred first.
     pub uplinks: Arc<[Uplink]>,
+    /// The other edges' trusted ports that pair with one of this edge's.
+    pub trusted: Map<TrustedKey, Arc<TrustedPeer>>,
 }
 
 /// What the config says of an edge.
@@ -76,6 +82,8 @@ pub struct Site {
 pub enum Side {
     /// It carries tunnels, which it receives in these ways.
     Wan(Vec<Delivery>),
+    /// The same, and it carries clients' packets in clear as well, inside GRE.
+    Trusted(Vec<Delivery>),
     /// It carries clients' packets.
     Lan {
         /// The index of its VPN.
@@ -97,6 +105,8 @@ pub struct Vpn {
     pub stats: Arc<TenantStats>,
     /// The limits on its ICMP errors. Too-big has its own, so that a scan costs TCP nothing.
     pub errors: [Limiter; 2],
+    /// Whether its packets may neither leave nor be taken in clear.
+    pub always_encrypt: bool,
 }
 
 /// A route.
@@ -172,8 +182,17 @@ pub struct Uplink {
 impl Overlay {
     /// No routes and no tunnels.
     pub fn new(site: Arc<Site>) -> Self {
-        let (reaches, edges, receivers, tunnels, uplinks) = Default::default();
-        Self { routes: vec![Default::default(); site.vpns.len()], site, reaches, edges, receivers, tunnels, uplinks }
+        let (reaches, edges, receivers, tunnels, uplinks, trusted) = Default::default();
+        Self {
+            routes: vec![Default::default(); site.vpns.len()],
+            site,
+            reaches,
+            edges,
+            receivers,
+            tunnels,
+            uplinks,
+            trusted,
+        }
     }
 
     /// The gateway with this ID.
@@ -209,6 +228,12 @@ impl Site {
 }
 
 impl Membership {
+    /// The index of the VPN that a packet may enter if it names this ID, or none.
+    #[inline(always)]
+    pub fn admit(&self, site: &Site, named: Option<u32>) -> Option<u8> {
+        named.map_or(self.only, |id| site.vpn_index(id)).filter(|&vpn| self.has(vpn))
+    }
+
     /// Whether the VPN with this index is in it.
     #[inline(always)]
     pub fn has(&self, vpn: u8) -> bool {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Overlay;
+use super::{ClearLane, Overlay};
 use crate::datapath::Frame;
 use crate::drop::DropReason;
 use crate::esp::{Outbound, Sizes};
@@ -34,11 +34,13 @@ pub struct Way {
     pub lining: Lining,
 }
 
-/// The ways that one policy has chosen to one edge.
+/// The encrypted ways that one policy has chosen to one edge.
 #[repr(C)]
 pub struct Lane {
     /// Of the first way's path.
     pub health: Health,
+    /// What comes before all these, for the VPNs that may go in clear.
+    pub clear: Option<Box<ClearLane>>,
     /// The other ways that share the traffic, each with where its share starts among the values of a `u16`.
     pub others: Box<[(u16, Way)]>,
     /// The best way, or why there is none.

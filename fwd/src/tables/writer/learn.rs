@@ -80,8 +80,11 @@ impl Writer {
                 self.sightings.remove(&key);
                 self.edges.remove(&key).and_then(|_| self.merge_edge(key)).and(None)
             }
-            (Key::Peer(id), Change::Peer(peer) | Change::HybridPeer(peer, _), Some((site, _))) => {
-                site.learn_peer(id, Some(peer))
+            (Key::Peer(id), Change::Peer(peer), Some((site, _))) => site.learn_peer(id, Some(peer)),
+            (Key::Peer(id), Change::HybridPeer(peer, trusted), Some((site, _))) => {
+                let refusal = site.learn_peer(id, Some(peer));
+                site.learn_trusted(id, if refusal.is_none() { trusted } else { Vec::new() });
+                refusal
             }
             (Key::Peer(id), _, Some((site, _))) => site.learn_peer(id, None),
             (Key::Route(key), Change::Route(route), Some((site, overlay))) => {

@@ -49,7 +49,8 @@ const MAX_VALUES: usize = 64;
 /// What a GENEVE option has left beside an IPv6 Endpoint and a MAC of 16 octets, in words.
 const ROOM: usize = 31 - 6 - 5;
 
-const KINDS: &[(&str, PathKind)] = &[("backbone", PathKind::Backbone), ("direct", PathKind::Direct)];
+const KINDS: &[(&str, PathKind)] =
+    &[("backbone", PathKind::Backbone), ("direct", PathKind::Direct), ("trusted", PathKind::Trusted)];
 const PROTOCOLS: &[(&str, u8)] =
     &[("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("icmpv6", 58), ("sctp", 132)];
 const WITH_PORTS: [u8; 3] = [6, 17, 132];
@@ -124,7 +125,7 @@ fn selector(policy: &Section, vpns: &[Vpn]) -> Result<Selector, Problem> {
 }
 
 fn steering(policy: &Section, config: &Config) -> Result<Steering, Problem> {
-    let (defaults, egress) = (Steering::default(), policy.optional("egress", value::node_id)?);
+    let (defaults, egress) = (Steering::usual(config), policy.optional("egress", value::node_id)?);
     let words = |id: NodeId| if id.is_ipv4() { 3 } else { 6 };
     let (mut rules, mut used) = (Vec::new(), words(config.node.id) + egress.map_or(0, words));
     for (key, include, mandatory) in RULES {
@@ -147,7 +148,7 @@ fn steering(policy: &Section, config: &Config) -> Result<Steering, Problem> {
     let usual = if insists { vec![PathKind::Backbone] } else { defaults.kinds };
     let kinds = policy.filled_list("path", KINDS.len(), choice(KINDS))?.unwrap_or(usual);
     let mut for_gateways = ["egress", "ttl"].into_iter().chain(RULES.map(|(key, ..)| key));
-    if let Some(key) = for_gateways.find(|key| kinds == [PathKind::Direct] && policy.has(key)) {
+    if let Some(key) = for_gateways.find(|key| !kinds.contains(&PathKind::Backbone) && policy.has(key)) {
         return Err(policy.problem(key, "has no effect on a direct path (remove it, or add \"backbone\" to path)"));
     }
     Ok(Steering {

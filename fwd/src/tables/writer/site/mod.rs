@@ -1,13 +1,15 @@
 //! The part of the writer that makes an edge's [`Overlay`].
 //!
 //! Whatever changes marks the peers that it concerns. [`SiteWriter::settle`] then makes each of those again from what
-//! is known of it: its SAs (`tunnels`), its paths (`paths`), and each policy's choice among them (`choose`).
+//! is known of it: its SAs (`tunnels`), its trusted ports (`trusted`), its paths (`paths`), and each policy's choice
+//! among them (`choose`).
 
 mod choose;
 mod explain;
 mod paths;
 mod routes;
 mod show;
+mod trusted;
 mod tunnels;
 mod wan;
 
@@ -26,7 +28,7 @@ use crate::keys::{Associations, Keyring};
 use crate::probe::{Course, Far, Order, PROBES_PER_NODE, Path, Report, Verdict};
 use crate::stats::TenantStats;
 use crate::tables::limiter::Limiter;
-use crate::tables::overlay::{Overlay, Side, Site, Vpn};
+use crate::tables::overlay::{Membership, Overlay, Side, Site, Vpn};
 use crate::tables::underlay::Underlay;
 use crate::{Nanos, nanos};
 
@@ -52,11 +54,16 @@ struct Known {
     /// The SPIs under which it has receivers in the overlay.
     spis: Vec<u32>,
     probes: Option<Arc<Limiter>>,
+    trust: trusted::Trust,
 }
 
 impl Known {
     fn peer(&self) -> Option<&Peer> {
         self.configured.as_deref().or(self.learned.as_ref().map(|learned| &*learned.value))
+    }
+
+    fn membership(&self, site: &Site) -> Membership {
+        self.vpns.keys().filter_map(|vpn| site.vpn_index(vpn.get())).collect()
     }
 }
 
@@ -85,6 +92,7 @@ pub struct SiteWriter {
     /// Reaches that the overlay still has, and no route does.
     dropped_reaches: Vec<u32>,
     established: Associations,
+    claims: BTreeSet<trusted::Claim>,
     wan: Wan,
     policy_names: Vec<String>,
     overtime: Nanos,
@@ -108,7 +116,9 @@ impl SiteWriter {
         self.overtime = nanos(config.ipsec.overtime);
         self.peers.values_mut().for_each(|known| known.configured = None);
         for peer in &site.peers {
-            self.peers.entry(peer.id).or_default().configured = Some(Box::new(peer.clone()));
+            let known = self.peers.entry(peer.id).or_default();
+            known.configured = Some(Box::new(peer.clone()));
+            known.trust.configured = site.trusted_peers.get(&peer.id).into_iter().cloned().collect();
         }
         self.configure_routes(config, site, &mut overlay);
         self.marked.extend(self.peers.keys());
@@ -140,7 +150,8 @@ impl SiteWriter {
             return Some(format!("the forwarder holds no more than {MAX_PEERS}"));
         }
         self.learned_peers = self.learned_peers + usize::from(peer.is_some()) - usize::from(had);
-        self.peers.entry(id).or_default().learned = peer.map(Learned::new);
+        let known = self.peers.entry(id).or_default();
+        (known.learned, known.trust.learned) = (peer.map(Learned::new), Vec::new());
         self.touch(id);
         None
     }
@@ -152,15 +163,15 @@ impl SiteWriter {
 
     /// What the agent has said, each with whether it is stale.
     pub fn learned(&self) -> impl Iterator<Item = (Change, bool)> {
-        let peers = self.peers.values().filter_map(|known| known.learned.as_ref());
+        let peers = self.peers.values().filter_map(|known| Some((known.learned.as_ref()?, &known.trust.learned)));
         let routes = self.learned_routes.values().map(|route| (Change::Route(route.value.clone()), route.stale));
-        peers.map(|peer| (Change::Peer(peer.value.clone()), peer.stale)).chain(routes)
+        peers.map(|(peer, trusted)| (Change::of_peer(peer.value.clone(), trusted.clone()), peer.stale)).chain(routes)
     }
 
     /// Takes in a report. Returns whether it concerns every peer.
     pub fn observe(&mut self, report: Report) -> bool {
         match report {
-            Report::Verdict(path @ Path { far: Far::Tunnel(id, _), .. }, verdict) => {
+            Report::Verdict(path @ Path { far: Far::Tunnel(id, _) | Far::Trusted(id), .. }, verdict) => {
                 let paths = self.peers.get_mut(&id).into_iter().flat_map(|known| &mut known.paths);
                 paths.filter(|candidate| candidate.path == path).for_each(|candidate| candidate.verdict = verdict);
                 self.touch(id);
@@ -189,6 +200,7 @@ impl SiteWriter {
             let Some(mut known) = self.peers.remove(&id) else { continue };
             known.probes.get_or_insert_with(|| Arc::new(Limiter::packets(PROBES_PER_NODE)));
             self.make_tunnels(id, &mut known, bench);
+            self.make_trusted(id, &mut known, bench);
             paths::make(id, &mut known, &self.wan, bench);
             choose::make_lanes(id, &mut known, &self.wan, bench);
             if known.peer().is_some() || !known.reaches.is_empty() {
@@ -204,7 +216,8 @@ fn describe(config: &Config, site: &config::Site, old: Option<&Site>, workers: u
     vpns.sort_by_key(|vpn| vpn.id);
     let side = |port: &config::Port| {
         let Some(vpn) = vpns.iter().position(|vpn| Some(vpn.id) == port.vpn) else {
-            return Side::Wan(port.wan.accept.clone());
+            let side = if port.wan.trusted.is_some() { Side::Trusted } else { Side::Wan };
+            return side(port.wan.accept.clone());
         };
         let others = config.ports.iter().filter(|other| other.vpn != port.vpn).flat_map(|other| &other.addresses);
         let overlaps =
@@ -219,6 +232,7 @@ fn describe(config: &Config, site: &config::Site, old: Option<&Site>, workers: u
             ports: (0..config.ports.len()).filter(|&index| config.ports[index].vpn == Some(vpn.id)).collect(),
             stats: old.map_or_else(|| Arc::new(TenantStats::new(workers)), |old| old.stats.clone()),
             errors: [ERRORS_PER_VPN; 2].map(Limiter::packets),
+            always_encrypt: vpn.always_encrypt,
         }
     };
     Site {
@@ -228,7 +242,12 @@ fn describe(config: &Config, site: &config::Site, old: Option<&Site>, workers: u
         sides: config.ports.iter().map(side).collect(),
         vpns: vpns.iter().map(vpn).collect(),
         selectors: site.policies.iter().map(|policy| policy.selector.clone()).collect(),
-        steerings: site.policies.iter().map(|policy| policy.steering.clone()).chain([Steering::default()]).collect(),
+        steerings: site
+            .policies
+            .iter()
+            .map(|policy| policy.steering.clone())
+            .chain([Steering::usual(config)])
+            .collect(),
         stun: Limiter::packets(STUN_ANSWERS),
     }
 }

@@ -1,5 +1,5 @@
 //! The paths to a peer: from each link to a gateway, and from each of this edge's ports to each of the peer's that it
-//! can pair with. Only a peer that a route leads to has any.
+//! can pair with, for ESP or in clear. Only a peer that a route leads to has any.
 
 use std::net::SocketAddr;
 
@@ -18,6 +18,7 @@ pub struct Candidate {
     pub verdict: Verdict,
     /// The ID of the peer's port that it ends at, unless the egress gateway picks that.
     pub far_port: Option<u32>,
+    /// What goes inside ESP, if the path has that.
     pub inner: Inner,
     /// A bit for each policy that sends by it.
     pub chosen_by: u128,
@@ -25,6 +26,11 @@ pub struct Candidate {
 
 pub fn make(id: NodeId, known: &mut Known, wan: &Wan, bench: &mut Workbench<'_>) {
     let mut new = Vec::new();
+    let candidate = |path, far_port, inner| {
+        let verdict = known.paths.iter().find(|old| old.path == path).map(|old| old.verdict).unwrap_or_default();
+        Candidate { path, verdict, far_port, inner, chosen_by: 0 }
+    };
+    let is_wanted = |port: u32| known.reaches.keys().any(|ports| ports.is_empty() || ports.contains(&port));
     if let Some(peer) = known.peer().filter(|_| !known.reaches.is_empty()) {
         let slot = |port: Option<&PeerPort>| port.filter(|port| !port.security.is_empty()).map_or(0, |port| port.id);
         let mut add = |port: Option<&PeerPort>, course| {
@@ -33,18 +39,18 @@ pub fn make(id: NodeId, known: &mut Known, wan: &Wan, bench: &mut Workbench<'_>)
             let asked = port.or(peer.ports.first()).map(|port| port.inner);
             // With no word from the peer, only a header that names the VPN is safe.
             let inner = tunnel.established.first().map(|&(_, inner, _)| inner).or(asked).unwrap_or(Inner::Gre);
-            let verdict = known.paths.iter().find(|old| old.path == path).map(|old| old.verdict).unwrap_or_default();
             if new.iter().all(|other: &Candidate| other.path != path) {
-                new.push(Candidate { path, verdict, far_port: port.map(|port| port.id), inner, chosen_by: 0 });
+                new.push(candidate(path, port.map(|port| port.id), inner));
             }
         };
         through_gateways(peer, known, wan, &bench.overlay.site.steerings, &mut add);
-        let is_wanted =
-            |port: &&PeerPort| known.reaches.keys().any(|ports| ports.is_empty() || ports.contains(&port.id));
-        for port in peer.ports.iter().filter(is_wanted) {
+        for port in peer.ports.iter().filter(|port| is_wanted(port.id)) {
             let seen_at = known.seen_at.get(&slot(Some(port))).map_or(&[][..], |ways| ways);
             direct(port, wan, seen_at).for_each(|course| add(Some(port), course));
         }
+    }
+    for &(port, course) in known.trust.courses.iter().filter(|(port, _)| is_wanted(*port)) {
+        new.push(candidate(Path { far: Far::Trusted(id), course }, Some(port), Inner::None));
     }
 
     let to =

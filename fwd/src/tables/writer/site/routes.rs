@@ -18,7 +18,8 @@ use crate::wire::ip::Address;
 #[derive(Clone, Copy)]
 pub enum Configured {
     To(Target),
-    Edge(NodeId),
+    /// To an edge that has this ID for the VPN.
+    Edge(NodeId, VpnId),
 }
 
 impl SiteWriter {
@@ -28,7 +29,7 @@ impl SiteWriter {
         for route in &site.routes {
             let to = match route.to {
                 Destination::Router(port, via) => Configured::To(Target::Lan(port as u16, Some(via))),
-                Destination::Edge(id) => Configured::Edge(id),
+                Destination::Edge(id) => Configured::Edge(id, route.far_vpn.unwrap_or(route.key.vpn)),
                 Destination::Discard => Configured::To(Target::Discard),
             };
             new.insert(route.key, to);
@@ -54,7 +55,7 @@ impl SiteWriter {
         let old = std::mem::replace(&mut self.configured_routes, new.clone());
         for (routes, step) in [(new, 1), (old, -1)] {
             for (key, to) in routes {
-                if let Configured::Edge(id) = to {
+                if let Configured::Edge(id, _) = to {
                     self.count(key.vpn, id, &[], step);
                 }
             }
@@ -120,7 +121,7 @@ impl SiteWriter {
         };
         let mut targets: Vec<_> = match (self.configured_routes.get(&key), self.learned_routes.get(&key)) {
             (Some(&Configured::To(target)), _) => vec![target],
-            (Some(&Configured::Edge(id)), _) => reach(id, &[], key.vpn).into_iter().collect(),
+            (Some(&Configured::Edge(id, vpn)), _) => reach(id, &[], vpn).into_iter().collect(),
             (None, route) => route.iter().flat_map(|route| &route.value.hops).filter_map(target).collect(),
         };
         let first = (!targets.is_empty()).then(|| targets.remove(0));

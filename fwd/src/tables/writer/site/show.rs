@@ -1,8 +1,10 @@
 //! What an edge's writer tells the operator. No key is among it.
 
+use std::net::SocketAddr;
+
 use serde_json::{Value, json};
 use stitch_shared::id::NodeId;
-use stitch_shared::state::Via;
+use stitch_shared::state::{Nat, Via};
 
 use super::routes::Configured;
 use super::tunnels::Tunnel;
@@ -36,21 +38,22 @@ impl Census {
     pub const STATES: [&str; 4] = ["up", "down", "no-path", "no-sa"];
 }
 
+const PAST_OVERTIME: &str =
+    "its SA has expired, overtime included, and it has used no newer keys (check both edges' BGP sessions)";
+
 /// An index into [`Census::STATES`], and the reason for any state but the first.
 fn state(id: NodeId, slot: u32, known: &Known, tunnel: &Tunnel) -> (usize, Option<String>) {
     let paths = known.paths.iter().filter(|candidate| candidate.path.far == Far::Tunnel(id, slot));
     let (state, reason) = match (tunnel.sending(), paths.map(|candidate| candidate.verdict.health).min()) {
-        (None, _) => {
-            return (
-                3,
-                Some(tunnel.mismatch.map_or("its SAs have expired, or wait for a rekey".into(), |it| it.to_string())),
-            );
-        }
+        (None, _) if let Some(mismatch) = tunnel.mismatch => return (3, Some(mismatch.to_string())),
+        (None, _) if tunnel.has_expired => (3, PAST_OVERTIME),
+        (None, _) => (3, "its SAs wait for a rekey"),
         (_, None) if known.reaches.is_empty() => (2, "no client route of any VPN here leads to it"),
         (_, None) => {
             (2, "no port pairs with one of its, by routing domain, IP version and NAT, and no gateway joins them")
         }
         (_, Some(Health::Up | Health::Damped)) => return (0, None),
+        _ if tunnel.has_expired => (1, PAST_OVERTIME),
         (_, Some(Health::Unknown)) => (1, "it has answered no probe yet; traffic is sent all the same"),
         (_, Some(Health::Down)) => (1, "it has stopped answering probes on every path"),
     };
@@ -121,7 +124,14 @@ impl SiteWriter {
                     "public": socket.public,
                 })
             };
-        sockets.map(row).collect()
+        let trusted = self.wan.trusted_ports().flat_map(|(index, _, form)| {
+            let port = &tables.underlay.ports()[index];
+            [false, true].into_iter().filter_map(|ipv6| port.source(ipv6)).map(move |address| {
+                let local = SocketAddr::new(address, 0);
+                json!({ "port": port.name, "receives": form, "local": local, "nat": Nat::None, "public": null })
+            })
+        });
+        sockets.map(row).chain(trusted).collect()
     }
 
     /// A row for each route in force.
@@ -130,7 +140,7 @@ impl SiteWriter {
         let port = |index: u16| &tables.underlay.ports()[usize::from(index)].name;
         let configured = self.configured_routes.iter().map(|(&key, to)| {
             let to = match *to {
-                Configured::Edge(id) => format!("edge {id}"),
+                Configured::Edge(id, _) => format!("edge {id}"),
                 Configured::To(Target::Lan(index, None)) => format!("port {}", port(index)),
                 Configured::To(Target::Lan(index, Some(via))) => format!("{via} on port {}", port(index)),
                 Configured::To(Target::Local) => "this edge".into(),

@@ -24,6 +24,8 @@ pub struct Tunnel {
     pub mismatch: Option<Mismatch>,
     /// The mode that the peer asks for.
     pub mode: Option<Mode>,
+    /// Whether keys have been deleted for their age, and the peer has yet to use the newest.
+    pub has_expired: bool,
 }
 
 impl Tunnel {
@@ -34,6 +36,13 @@ impl Tunnel {
 
     fn all(&self) -> impl Iterator<Item = &Arc<Association>> {
         self.established.iter().map(|(.., association)| association).chain(self.chain.all())
+    }
+
+    /// Deletes the keys that are past their lifetime by `overtime`. Returns whether there were any.
+    fn expire(&mut self, now: Nanos, overtime: Nanos) -> bool {
+        let has_expired = self.chain.expire(|association| association.is_overdue(now, overtime));
+        self.has_expired |= has_expired;
+        has_expired
     }
 
     /// Returns whether it has new keys.
@@ -61,7 +70,8 @@ impl SiteWriter {
         let mut new = BTreeMap::new();
         if let Some(peer) = known.peer().filter(|_| id != bench.overlay.site.id) {
             let own = peer.ports.iter().filter(|port| !port.security.is_empty()).map(|port| (port.id, &port.security));
-            let needs_node = !peer.security.is_empty() || own.clone().next().is_none();
+            let is_only_clear = peer.ports.is_empty() && !known.trusted_ports().is_empty();
+            let needs_node = !peer.security.is_empty() || own.clone().next().is_none() && !is_only_clear;
             for (slot, security) in needs_node.then_some((0, &peer.security)).into_iter().chain(own) {
                 // Of two ports with one ID the first counts, or their tunnel would be made anew each time.
                 if new.contains_key(&slot) {
@@ -74,10 +84,11 @@ impl SiteWriter {
                 let find = |&(sa, inner): &(u32, Inner)| Some((sa, inner, self.established.get(&(id, sa))?.clone()));
                 tunnel.established = security.sas.iter().filter_map(find).collect();
                 if tunnel.follow(id, security, bench.keyring, bench.now) {
-                    tunnel.chain.expire(|association| association.is_overdue(bench.now, self.overtime));
+                    tunnel.expire(bench.now, self.overtime);
                     self.unsettled.insert(id);
                     bench.orders.extend(bench.is_offered.then_some(Order::Nudge(Far::Tunnel(id, slot))));
                 }
+                tunnel.has_expired &= tunnel.sending().is_none() || tunnel.chain.unproven().is_some();
                 new.insert(slot, tunnel);
             }
         }
@@ -109,7 +120,7 @@ impl SiteWriter {
                 if tunnel.chain.all().next().is_some_and(|newest| newest.is_due(now)) {
                     keyring.ask_for_rekey();
                 }
-                if tunnel.chain.expire(|association| association.is_overdue(now, self.overtime)) {
+                if tunnel.expire(now, self.overtime) {
                     self.marked.insert(id);
                 }
             }
@@ -127,7 +138,7 @@ fn publish(id: NodeId, known: &mut Known, Workbench { overlay, .. }: &mut Workbe
             overlay.receivers.insert(spi, others);
         }
     }
-    let vpns = known.vpns.keys().filter_map(|vpn| overlay.site.vpn_index(vpn.get())).collect();
+    let vpns = known.membership(&overlay.site);
     for (&slot, tunnel) in &known.tunnels {
         let (Some(sending), Some(probes)) = (tunnel.sending(), &known.probes) else {
             overlay.tunnels.remove(&(id, slot));

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use stitch_shared::config::{self, Config, SiteGateway};
 use stitch_shared::id::NodeId;
-use stitch_shared::state::{Delivery, GENEVE_PORT, Nat, Socket};
+use stitch_shared::state::{ClearForm, Delivery, GENEVE_PORT, Nat, Socket};
 
 use super::SiteWriter;
 use crate::probe::{Asker, Course, Far, Health, Order, Path};
@@ -22,12 +22,19 @@ pub struct Wan {
     /// To each gateway from each port that reaches it, by the gateways' priority.
     pub links: Vec<(Path, Health)>,
     mappings: BTreeMap<(usize, SocketAddr), Socket>,
+    ports_up: Vec<bool>,
 }
 
 impl Wan {
     pub fn configure(&mut self, config: &Config, site: &config::Site) {
         self.settings = config.ports.iter().map(|port| port.vpn.is_none().then(|| port.wan.clone())).collect();
         self.gateways.clone_from(&site.gateways);
+    }
+
+    /// The trusted ports that are up: the index, the routing domain, and the form that it asks for.
+    pub fn trusted_ports(&self) -> impl Iterator<Item = (usize, u8, ClearForm)> {
+        let up = self.settings.iter().zip(&self.ports_up).enumerate().filter(|(_, (_, is_up))| **is_up);
+        up.filter_map(|(index, (wan, _))| wan.as_ref().and_then(|wan| Some((index, wan.domain, wan.trusted?))))
     }
 
     /// Returns whether that is news.
@@ -83,7 +90,7 @@ impl SiteWriter {
                 settings.iter().filter(|_| ports_up[port]).flat_map(|it| addresses.clone().map(move |at| (it, at)));
             each.flat_map(|(settings, address)| wan.sockets_of(port, settings, address, &mut askers)).collect()
         });
-        wan.sockets = sockets.collect();
+        (wan.sockets, wan.ports_up) = (sockets.collect(), ports_up.into());
         wan.mappings.retain(|&(port, local), _| askers.iter().any(|asker| (asker.port, asker.local) == (port, local)));
         orders.push(Order::Ask(askers));
 

@@ -1,5 +1,6 @@
 //! `explain` on an edge: how a client's packet comes in, by a LAN port or a tunnel, and where its route leads.
 
+mod clear;
 mod ends;
 mod tunnel;
 
@@ -158,6 +159,10 @@ impl<'a> Walk<'a> {
                 };
                 route.iter().for_each(|it| self.explanation.ok("route", format!("{it} leads to edge {id}{others}")));
                 self.send(id, policy, candidate, way)?;
+            }
+            Forecast::Clear(way) => {
+                leads(format!("edge {}", way.peer.id));
+                self.send_in_clear(policy, way)?;
             }
             Forecast::Drop(reason) => {
                 let Some(&(id, number)) = edges.first() else {

@@ -43,6 +43,9 @@ impl<'a> Walk<'a> {
     /// A packet comes from another edge.
     pub fn receive(&mut self, id: NodeId) -> Result<(), Missing> {
         self.explanation.path.push(id);
+        if self.receive_in_clear(id)? {
+            return Ok(());
+        }
         let (tunnel, association) = self.keyed(id, DropReason::UnknownSpi)?;
         let sa = &association.data.inbound;
         let terms = self.terms(tunnel, association);
@@ -106,6 +109,9 @@ impl<'a> Walk<'a> {
     /// Why the policy with this index has no way to the reach `number` of an edge.
     pub fn stranded(&mut self, id: NodeId, number: u32, policy: usize, reason: DropReason) -> Missing {
         let (known, steering) = (&self.site.peers[&id], &self.overlay.site.steerings[policy]);
+        if reason == DropReason::MustEncrypt {
+            return self.must_encrypt(id);
+        }
         match self.keyed(id, reason) {
             Err(missing) => return missing,
             Ok((tunnel, it)) => {
@@ -118,12 +124,15 @@ impl<'a> Walk<'a> {
         self.policy(policy);
         let (mut causes, mut lack) = (Vec::new(), None);
         for (kind, peer) in steering.kinds.iter().zip(known.peer().into_iter().cycle()) {
-            let is_backbone = *kind == PathKind::Backbone;
-            let (cause, own) = if is_backbone { self.no_backbone(peer) } else { (self.no_direct(peer), None) };
-            let is_ours = |it: &Candidate| it.path.course.through.is_some() == is_backbone;
+            let (name, (cause, own)) = match kind {
+                PathKind::Backbone => ("by the backbone", self.no_backbone(peer)),
+                PathKind::Direct => ("direct", (self.no_direct(peer), None)),
+                PathKind::Trusted => ("trusted", (self.no_trusted(id), None)),
+            };
+            let is_ours = |it: &Candidate| it.path.to_edge() == Some((id, *kind));
             let cause = cause.or_else(|| known.paths.iter().any(is_ours).then(|| self.left_out(known, number, policy)));
             let cause = cause.unwrap_or_else(|| "no two ports share an IP version and a way through their NATs".into());
-            causes.push(format!("{}: {cause}", if is_backbone { "by the backbone" } else { "direct" }));
+            causes.push(format!("{name}: {cause}"));
             lack = lack.or(own);
         }
         let text = format!("there is none to edge {id} ({})", causes.join("; "));
@@ -209,7 +218,7 @@ impl<'a> Walk<'a> {
         format!("{algorithm}, derived {} ago, {left}", span(now.saturating_sub(born) / SECOND))
     }
 
-    fn policy(&mut self, policy: usize) {
+    pub fn policy(&mut self, policy: usize) {
         let kinds = self.overlay.site.steerings[policy].kinds.iter().map(|kind| format!("{kind:?}").to_lowercase());
         self.explanation.ok("policy", format!("{}: {}", self.site.policy_names[policy], join(kinds, ", then ")));
     }
@@ -264,7 +273,7 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn silent(id: NodeId, paths: &str) -> Missing {
+pub fn silent(id: NodeId, paths: &str) -> Missing {
     let text = format!("edge {id} has stopped answering probes on {paths}");
     Missing::new("probes", text, "check that it runs, and ask the next node on the way")
 }
