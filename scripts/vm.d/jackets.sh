@@ -71,8 +71,8 @@ EOF
     expect "Linux has found no ICV wrong and no number old" prints 'InStateProtoError\s+0.*InStateSeqError\s+0' \
         ip netns exec far cat /proc/net/xfrm_stat
 
-    ip -netns far xfrm policy flush
-    ip netns exec far bash -c 'printf "\4\100\0\62\0\0\7\0\1\143\201\3\1\2\0\5\0\1\12\0\0\2\0\0\0\0\20\0\177\0\0\0" \
-        >/dev/udp/192.0.2.1/6081'
+    # No policy is for far's first address, which the gateway knows as the NAT's.
+    PYTHONPATH=$root/scripts/vm.d/ipsec ip netns exec far python3 -B -c 'import ring, socket
+socket.socket(type=socket.SOCK_DGRAM).sendto(ring.datagram(2, 5, 1 << 30), ("192.0.2.1", 6081))'
     await "bare GENEVE from an edge's address is refused" prints '^1$' dropped auth_failed
 }
