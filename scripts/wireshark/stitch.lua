@@ -203,7 +203,8 @@ local function route(tree, nlri, is_ipv6, is_withdrawn)
         body = nlri:part(math.ceil(nlri:uint(1) / 8))
         kind = body:take(2)
     end
-    local item = tree:add(fields["nlri.form"], first, is_typed and "typed" or "classic"):set_len(body.stop - first:offset())
+    local item = tree:add(fields["nlri.form"], first, is_typed and "typed" or "classic")
+    item:set_len(body.stop - first:offset())
     item:add(fields["nlri.type"], kind)
     if kind:uint() == 1 or kind:uint() == 2 and not is_typed then
         check(first:uint() % 8 == 0, "a route's length is not of whole octets")
@@ -242,6 +243,12 @@ local function padded(read)
     end
 end
 
+-- The type and the value of the next sub-TLV (RFC 9012 §2).
+local function next_sub_tlv(data)
+    local code = data:take(1)
+    return code, data:part(data:uint(code:uint() < 128 and 1 or 2))
+end
+
 -- How each sub-TLV is read. One that can be read in two ways is given a second try.
 local layouts = {
     [1] = function(value)
@@ -267,7 +274,8 @@ local layouts = {
             value:address(side .. "_address", flags:bitfield(bit - 1) == 1)
             check(value:field(side .. "_port", 4):uint() <= 0xffff, "a UDP port is out of range")
         end
-        value.nested = value:part(value:left())
+        value.nested = reader(value.tvb, value.at, value:left())
+        while value:left() > 0 do next_sub_tlv(value) end
     end,
     [66] = function(value)
         value:take(2)
@@ -326,8 +334,7 @@ local function opaque(value) value:field("value", value:left()) end
 
 local function sub_tlvs(tree, data, is_nested)
     while data:left() > 0 do
-        local code = data:take(1)
-        local body = data:part(data:uint(code:uint() < 128 and 1 or 2))
+        local code, body = next_sub_tlv(data)
         local item = tree:add(fields["tunnel.sub_tlv"], code):set_len(body.stop - code:offset())
         -- Inside an Extended Port only Underlay has a meaning.
         local layout = (not is_nested or code:uint() == 66) and layouts[code:uint()] or opaque
@@ -335,7 +342,7 @@ local function sub_tlvs(tree, data, is_nested)
             local value = reader(body.tvb, body.at, body:left())
             layout(value, is_second_try)
             value:show(item)
-            if value.nested then guarded(item, sub_tlvs, item, value.nested, true) end
+            if value.nested then sub_tlvs(item, value.nested, true) end
         end
         guarded(item, function()
             local ok, failure = pcall(try, false)

@@ -5,6 +5,7 @@ mod lab;
 mod node;
 mod wire;
 
+mod decode;
 mod first_run;
 mod forwarding;
 mod fragments;
@@ -15,6 +16,8 @@ mod replay;
 mod reset;
 mod ring;
 mod supervised;
+mod taps;
 mod twin;
 mod underlay;
+mod wireshark;
 mod workers;
