@@ -7,6 +7,7 @@ use super::input::Stop;
 
 const IPV4: [u8; 2] = [0x08, 0x00];
 const IPV6: [u8; 2] = [0x86, 0xdd];
+const PPP: [u8; 2] = [0x88, 0x0b];
 /// `PACKET_BROADCAST` and `PACKET_MULTICAST`.
 const TO_GROUP: [u8; 2] = [1, 2];
 
@@ -15,6 +16,7 @@ pub enum Link {
     Ethernet,
     Cooked,
     CookedV2,
+    Ppp,
     RawIp,
 }
 
@@ -23,6 +25,7 @@ impl Link {
     pub fn from_type(number: u16) -> Result<Self, Stop> {
         match number {
             1 => Ok(Self::Ethernet),
+            9 | 50 => Ok(Self::Ppp),
             113 => Ok(Self::Cooked),
             276 => Ok(Self::CookedV2),
             // 12 and 14 are `DLT_RAW` as old writers left it; 228 and 229 are IPv4 and IPv6 alone.
@@ -44,6 +47,12 @@ impl Link {
                 let Some((header, payload)) = packet.split_first_chunk::<20>() else { return &[] };
                 (header[10], (header[11] == 6).then_some(&header[12..18]), &header[..2], payload)
             }
+            // The address and control fields may be left out (RFC 1661 §6.6).
+            Self::Ppp => match packet.strip_prefix(&[0xff, 3]).unwrap_or(packet) {
+                [0, 0x21, payload @ ..] => (0, None, &IPV4[..], payload),
+                [0, 0x57, payload @ ..] => (0, None, &IPV6[..], payload),
+                other => (0, None, &PPP[..], other),
+            },
             Self::RawIp => {
                 let is_ipv6 = packet.first().is_some_and(|octet| octet >> 4 == 6);
                 (0, None, if is_ipv6 { &IPV6[..] } else { &IPV4[..] }, packet)
