@@ -10,6 +10,7 @@
 //! | [`probe`] | a thread of its own | BFD, echoes and STUN |
 //! | [`control`], [`host`] | the control thread | `run`: the agent, the kernel, reloads and the operator |
 //! | [`tap`] | workers, and a thread for each reader | `trace` and `capture` |
+//! | [`usage`] | workers, and a thread of its own | who sent how much, and IPFIX |
 //! | [`replay`], [`decode`], [`capture`] | the main thread | `replay`, `generate` and `decode`, and their files |
 
 pub mod cli;
@@ -32,6 +33,7 @@ pub mod report;
 pub mod stats;
 pub mod tables;
 pub mod tap;
+pub mod usage;
 pub mod wire;
 pub mod worker;
 

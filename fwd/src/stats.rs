@@ -3,9 +3,12 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 
 use crate::drop::DropReason;
+use crate::usage::Desk;
+use crate::worker::{SIGHTINGS, Sighting};
 
 /// A number that one thread adds to, and any thread reads.
 #[derive(Debug, Default)]
@@ -114,6 +117,10 @@ pub struct WorkerStats {
     pub unchecked: Counter,
     /// Packets whose fragments did not all come in time, or had to make room for others.
     pub unassembled: Counter,
+    /// Where it hands in what each edge has sent.
+    pub desk: CachePadded<Desk>,
+    /// Who sent the packets whose drops are events.
+    pub sightings: ArrayQueue<Sighting>,
 }
 
 impl WorkerStats {
@@ -124,6 +131,8 @@ impl WorkerStats {
             cache: Default::default(),
             unchecked: Counter::default(),
             unassembled: Counter::default(),
+            desk: Default::default(),
+            sightings: ArrayQueue::new(3 * SIGHTINGS),
         }
     }
 }

@@ -6,6 +6,7 @@ use super::cache::Cache;
 use super::{Fate, Packet};
 use crate::drop::DropReason;
 use crate::stats::WorkerStats;
+use crate::usage::Counts;
 
 #[inline]
 pub fn run(mut packets: &[Packet], cache: &Cache, stats: &WorkerStats, worker: usize) {
@@ -13,9 +14,14 @@ pub fn run(mut packets: &[Packet], cache: &Cache, stats: &WorkerStats, worker: u
     // Packets that share all their counters tend to come in runs, which are added up in registers.
     while let Some(first) = packets.first() {
         let class = |packet: &Packet| (packet.fate, packet.port, tenant(packet).map(Arc::as_ptr));
+        let is_forwarded = matches!(first.fate, Some(Fate::Forward { .. } | Fate::Cut { .. }));
         let (own, mut count, mut received, mut sent) = (class(first), 0, 0, 0);
         for packet in packets.iter().take_while(|packet| class(packet) == own) {
             (count, received, sent) = (count + 1, received + u64::from(packet.len), sent + u64::from(packet.sent_len));
+            if is_forwarded {
+                let used = &cache[packet.slot].used;
+                used.update(|Counts(packets, octets)| Counts(packets + 1, octets + u64::from(packet.payload_len)));
+            }
         }
         packets = &packets[count as usize..];
 

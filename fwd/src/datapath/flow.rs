@@ -1,8 +1,11 @@
 //! A flow: all packets with the same source, SPI and GENEVE header, the MAC aside. They share every decision but
 //! the MAC, replay, size and rate.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::sync::Arc;
+
+use stitch_shared::state::Key;
 
 use super::key::FlowKey;
 use crate::drop::DropReason;
@@ -17,6 +20,7 @@ use crate::tables::stamps::Stamp;
 use crate::tables::underlay::Hop;
 use crate::tables::window::{TooOld, Window};
 use crate::tables::windows::WindowKey;
+use crate::usage::{Account, Counts, Holder, Leg};
 use crate::wire::geneve::Shape;
 
 /// How a packet's MAC is checked.
@@ -53,17 +57,12 @@ pub struct Plan {
     pub too_old: TooOld,
     /// It comes from an edge that may have moved, and not from where that edge's traffic is sent.
     pub is_astray: bool,
+    /// Policing would pass ESP up to this length without doing anything.
+    pub unpoliced: u16,
+    pub leg: Leg,
     pub outfit: Outfit,
     pub allowances: Arc<Allowances>,
     pub window_key: WindowKey,
-}
-
-impl Plan {
-    /// See [`Flow::unpoliced`].
-    pub fn unpoliced(&self) -> u16 {
-        let is_free = self.edge_limiter.is_none() && self.tenant_limiter.is_none() && !self.is_astray;
-        if is_free { self.outfit.most_payload } else { 0 }
-    }
 }
 
 /// What the underlay said of the next hop.
@@ -80,9 +79,9 @@ pub struct Flow {
     /// The last generation of the tables in which it is known to be right.
     pub right_in: u64,
     pub check: Check,
-    /// Policing would pass ESP up to this length without doing anything.
-    pub unpoliced: u16,
     pub tenant: Arc<TenantStats>,
+    /// What it has forwarded since its worker last took that.
+    pub used: Cell<Counts>,
     pub verdict: Result<Plan, DropReason>,
     /// The sender's address and name, the tenant, the endpoint, and the backbone if it mattered.
     pub stamps: [Stamp; 5],
@@ -90,10 +89,13 @@ pub struct Flow {
     pub header: Box<[u8]>,
     pub keys: Option<Arc<HopKeys>>,
     pub way: Option<Way>,
+    pub holder: Holder,
 }
 
 // With an even number of cache lines, the start of every flow would compete for the same half of the CPU's cache.
 const _: () = assert!(size_of::<Flow>() / 64 % 2 == 1);
+// Each further cache line would be loaded for every packet.
+const _: () = assert!(Flow::HOT <= 4 * 64);
 
 impl Flow {
     /// How many octets at the start of a flow every packet reads, if its new headers are short.
@@ -103,6 +105,15 @@ impl Flow {
     pub fn has_header(&self, header: &[u8], shape: Shape) -> bool {
         let (mac, own) = (shape.mac(), &self.header);
         own.len() == header.len() && own[..mac.start] == header[..mac.start] && own[mac.end..] == header[mac.end..]
+    }
+
+    /// Empties [`Flow::used`].
+    #[inline]
+    pub fn take_usage(&self) -> Option<(Account, Counts)> {
+        let Plan { leg, window_key, .. } = self.verdict.as_ref().ok().filter(|_| self.used.get().0 > 0)?;
+        let &WindowKey { spi, sender, endpoint, originator, .. } = window_key;
+        let from = if let Key::Edge(edge) = sender { Some(edge.id) } else { originator };
+        Some((Account { holder: self.holder, leg: *leg, from, to: Some(endpoint), spi }, self.used.take()))
     }
 
     /// Has the next packet set the flow up again.

@@ -11,6 +11,7 @@ use crate::drop::DropReason;
 use crate::stats::CacheStats;
 use crate::tables::stamps::Topic;
 use crate::tables::{Credentials, Tables};
+use crate::usage::Holder;
 use crate::wire::geneve::Header;
 
 /// Which of the later stages have anything to do for a burst.
@@ -51,7 +52,7 @@ pub fn run<F: Frame>(
                 window.prefetch(packet.sequence());
             }
             needs.authenticating |= !packet.authentic;
-            needs.policing |= packet.payload_len > flow.unpoliced;
+            needs.policing |= packet.payload_len > flow.verdict.as_ref().map_or(0, |plan| plan.unpoliced);
         } else {
             miss(&mut packets[..=index], frame, cache, tables, stats, arrival(frame));
             needs = Needs {
@@ -156,7 +157,6 @@ fn set_up(
         key: packet.key,
         right_in: tables.generation,
         check,
-        unpoliced: steered.verdict.as_ref().map_or(0, Plan::unpoliced),
         tenant: tenant.stats.clone(),
         header: packet.digested.map_or_else(Box::default, |_| bytes.into()),
         verdict: steered.verdict,
@@ -164,6 +164,8 @@ fn set_up(
             .map(|topic| tables.stamps.of(topic)),
         keys,
         way: steered.way,
+        used: Default::default(),
+        holder: Holder::new(&tenant.name, vni.get()),
     };
     Ok((flow, edge.map_or(Owner::Tenant(vni), |id| Owner::Edge(vni, id))))
 }

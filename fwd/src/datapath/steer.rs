@@ -16,6 +16,7 @@ use crate::tables::edges::Edge;
 use crate::tables::window::TooOld;
 use crate::tables::windows::WindowKey;
 use crate::tables::{Credentials, Tables, Tenant};
+use crate::usage::Leg;
 use crate::wire::envelope::Transport;
 use crate::wire::geneve::{Header, Kind, Repr, Rule};
 use crate::wire::{ESP_UDP_PORT, GENEVE_PORT};
@@ -85,7 +86,8 @@ impl<'a> Steering<'a> {
         let (backbone, attached) = (&*tables.backbone, endpoint.attached);
         self.used_backbone = !repr.egress.map_or(attached, |egress| egress == backbone.here()) || !rules.is_empty();
         let bearing = Bearing { backbone, repr, spi: self.spi, attached, gateways: &endpoint.gateways };
-        let next = match bearing.step(&rules)? {
+        let step = bearing.step(&rules)?;
+        let next = match step {
             Step::Arrived => to_edge(endpoint, repr.endpoint)?,
             Step::Via(_) if ttl == 0 => return Err(DropReason::TtlExpired),
             Step::Via(gateway) => self.to_gateway(gateway)?,
@@ -96,17 +98,23 @@ impl<'a> Steering<'a> {
         let hop = self.way.insert(Way { to: next.address, hop: tables.underlay.hop(next.address) }).hop?;
         hop.mac.ok_or(DropReason::NoNeighbor)?;
 
+        let outfit = Outfit::new(&tables.underlay, hop, next.address, next.transport, geneve);
+        let edge_limiter = from_edge.and_then(|edge| edge.limiter.clone());
+        let is_astray = from_edge.is_some_and(|edge| edge.may_move_to(self.source));
+        let is_free = edge_limiter.is_none() && tenant.limiter.is_none() && !is_astray;
         Ok(Plan {
             window: None,
-            edge_limiter: from_edge.and_then(|edge| edge.limiter.clone()),
+            edge_limiter,
             tenant_limiter: tenant.limiter.clone(),
             too_old: match self.sender.credentials() {
                 Credentials::Keys(keys) if keys.per_packet() => TooOld::Refuse,
                 Credentials::Jacket(_) => TooOld::Refuse,
                 _ => TooOld::Restart,
             },
-            is_astray: from_edge.is_some_and(|edge| edge.may_move_to(self.source)),
-            outfit: Outfit::new(&tables.underlay, hop, next.address, next.transport, geneve),
+            is_astray,
+            unpoliced: if is_free { outfit.most_payload } else { 0 },
+            leg: Leg::between(from_edge.is_some(), matches!(step, Step::Arrived)),
+            outfit,
             allowances: self.sender.allowances().clone(),
             window_key: WindowKey {
                 spi: self.spi,

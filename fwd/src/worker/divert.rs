@@ -76,6 +76,7 @@ impl Worker {
             }
         };
         self.pipeline.overrule(place, Fate::Drop(reason));
+        self.witness.saw(mbuf.bytes(), reason);
         observer.dropped(&mbuf, reason);
     }
 

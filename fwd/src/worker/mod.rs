@@ -13,6 +13,7 @@ mod tapped;
 mod tests;
 mod thread;
 mod waiting;
+mod witness;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,6 +27,8 @@ pub use self::reassembly::{Outcome, Reassembly};
 use self::stages::Stages;
 pub use self::thread::{Crew, Signals};
 use self::waiting::{Waiter, Waiting};
+use self::witness::Witness;
+pub use self::witness::{SIGHTINGS, Sample, Sighting, Suspect, WATCHED};
 use crate::Nanos;
 use crate::datapath::{BURST, Fate};
 use crate::dpdk::{Burst, Mbuf, Queue};
@@ -80,6 +83,7 @@ pub struct Worker {
     mailbox: Arc<Mailbox>,
     stats: Arc<WorkerStats>,
     recorder: Recorder,
+    witness: Witness,
 }
 
 impl Worker {
@@ -117,6 +121,7 @@ impl Worker {
             mailbox,
             stats,
             recorder: Recorder::default(),
+            witness: Witness::default(),
         }
     }
 
@@ -156,6 +161,7 @@ impl Worker {
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
         }
+        self.witness.report(&self.stats, now);
         busy | (self.index == 0 && self.send_for_host(tables, now))
     }
 
