@@ -5,11 +5,9 @@ import { gatewayKey, group, isBad, matches, rank } from "./model.js";
 
 const MOST_HUBS = 16;
 const MOST_LEAVES = 20;
-/** The radius of the ring, where that of the edges is 1. */
-const RING = 0.52;
-/** The widest angle between two edges of one gateway. */
-const FAN = Math.PI / 7;
-const MARGIN = { x: 70, top: 62, bottom: 62 };
+/** The widest gap between two edges of one gateway, in turns. */
+const FAN = 1 / 16;
+const MARGIN = { x: 70, top: 66, bottom: 62 };
 
 const natural = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -54,6 +52,17 @@ function fit(places, width, height) {
   stretch("y", MARGIN.top, height - MARGIN.bottom);
 }
 
+/** Gives the point that lies some turns along an ellipse from its bottom. Equal turns are equal lengths of its rim. */
+function ellipse(aspect) {
+  const angles = Array.from({ length: 720 }, (_, step) => Math.PI / 2 + (step * Math.PI) / 360);
+  let length = 0;
+  const reached = angles.map((angle) => (length += Math.hypot(aspect * Math.sin(angle), Math.cos(angle))));
+  return (turns, radius) => {
+    const angle = angles[reached.findIndex((it) => it >= (turns - Math.floor(turns)) * length)];
+    return { x: Math.cos(angle) * radius, y: Math.sin(angle) * radius };
+  };
+}
+
 export function layout(model, view, width, height) {
   const hubs = makeHubs(model);
   const hubOf = new Map(hubs.flatMap((hub) => hub.members.map((it) => [it.key, hub])));
@@ -67,15 +76,21 @@ export function layout(model, view, width, height) {
   const sectors = loose.edges.length > 0 ? [...hubs, loose] : hubs;
   const room = Math.max(2, Math.floor(MOST_LEAVES / sectors.length));
   const leaves = centre ? [{ edge: centre, x: 0, y: 0 }] : [];
-  const at = (angle, radius) => ({ x: Math.cos(angle) * radius, y: Math.sin(angle) * radius });
+  const at = ellipse(sectors.length > 4 ? width / height : 1);
+  const ring = sectors.length > 1 ? Math.min(0.44 + 0.025 * sectors.length, 0.7) : 0;
   sectors.forEach((hub, index) => {
-    const sector = (2 * Math.PI) / sectors.length;
-    const angle = Math.PI / 2 + sector * (index + 0.5);
-    Object.assign(hub, at(angle, sectors.length > 1 ? RING : 0));
+    const turns = (index + 0.5) / sectors.length;
+    Object.assign(hub, at(turns, ring));
     const own = makeLeaves(hub.edges, room, view);
-    const gap = Math.min(sectors.length > 1 ? FAN : Infinity, sector / own.length);
-    own.forEach((leaf, place) => leaves.push({ ...leaf, hub, ...at(angle + gap * (place - (own.length - 1) / 2), 1) }));
+    const gap = Math.min(ring > 0 ? FAN : 1, 1 / sectors.length / own.length);
+    own.forEach((leaf, place) => leaves.push({ ...leaf, hub, ...at(turns + gap * (place - (own.length - 1) / 2), 1) }));
   });
-  fit([...hubs, ...leaves], width, height);
-  return { hubs, leaves, hubOf };
+  // A crowded map is drawn on a larger sheet, which the canvas then shrinks.
+  const zoom = Math.max(1, Math.sqrt((18000 * (1.4 * hubs.length + leaves.length)) / (width * height)));
+  const sheet = { width: Math.round(width * zoom), height: Math.round(height * zoom) };
+  fit([...hubs, ...leaves], sheet.width, sheet.height);
+  // Edges are named on the outside, and gateways of a full ring on the inside.
+  for (const leaf of leaves) leaf.isAbove = leaf.y < 0.4 * sheet.height;
+  for (const hub of hubs) hub.isAbove = hubs.length > 4 && hub.y > 0.66 * sheet.height;
+  return { ...sheet, hubs, leaves, hubOf };
 }

@@ -93,6 +93,7 @@ function draw() {
   drawPulse();
   show(byId("answer"), panels.answer(view));
   if (!model) return;
+  document.body.dataset.role = model.role;
   document.title = `${model.role} ${model.id} · Stitch`;
   show(byId("node"), `${model.role} ${model.id}`);
   show(byId("totals"), panels.totals(model, rates));

@@ -13,19 +13,19 @@ const points = (places) => places.map(({ x, y }) => `${x},${y}`).join(" ");
 const words = (it) => [it.why ?? STATES[it.state].word, it.figures].filter(Boolean).join(", ");
 
 export function drawMap(canvas, model, view) {
-  const { clientWidth: width, clientHeight: height } = canvas.parentElement;
-  const places = layout(model, view, width, height);
+  const { clientWidth, clientHeight } = canvas.parentElement;
+  const places = layout(model, view, Math.max(clientWidth, 1), Math.max(clientHeight, 1));
+  const { width, height } = places;
   const links = gather(model, places);
   const labelled = links.filter((it) => isBad(it.state) || it.state === "unknown" || links.length <= MOST_LABELS);
   canvas.setAttribute("viewBox", `0 0 ${width} ${height}`);
-  canvas.setAttribute("class", places.hubs.length + places.leaves.length > 18 ? "dense" : "");
   show(
     canvas,
-    svg("g", {}, regions(places.hubs)),
+    svg("g", {}, regions(places)),
     svg("g", {}, route(model, view, places)),
     svg("g", {}, links.map(line)),
-    svg("g", {}, labelled.map(label)),
-    svg("g", {}, places.hubs.map((it) => (it.title ? region(it) : gateway(it)))),
+    svg("g", {}, labels(labelled)),
+    svg("g", {}, places.hubs.map((it) => (it.title ? region(it, model) : gateway(it)))),
     svg("g", {}, places.leaves.map((it) => (it.edge ? edge(it, view) : cluster(it, view)))),
     places.hubs.length + places.leaves.length === 0 &&
       svg("text", { class: "caption", x: width / 2, y: height / 2 }, "This node knows of no other yet."),
@@ -63,8 +63,8 @@ function gather(model, { hubs, leaves, hubOf }) {
 function shape({ a, b, isDirect }) {
   const bow = isDirect && a.hub ? 0.16 * Math.sign(b.x - a.x) : 0;
   const pull = { x: (a.x + b.x) / 2 - (b.y - a.y) * bow, y: (a.y + b.y) / 2 + (b.x - a.x) * bow };
-  const middle = { x: (a.x + 2 * pull.x + b.x) / 4, y: (a.y + 2 * pull.y + b.y) / 4 };
-  return { d: `M${a.x},${a.y} Q${pull.x},${pull.y} ${b.x},${b.y}`, middle };
+  const along = (t, axis) => (1 - t) ** 2 * a[axis] + 2 * t * (1 - t) * pull[axis] + t ** 2 * b[axis];
+  return { d: `M${a.x},${a.y} Q${pull.x},${pull.y} ${b.x},${b.y}`, at: (t) => ({ x: along(t, "x"), y: along(t, "y") }) };
 }
 
 function line(link) {
@@ -73,27 +73,43 @@ function line(link) {
   return svg("path", attributes, svg("title", {}, `${link.name}: ${words(link)}${cost}`));
 }
 
-function label(link) {
+/** Each label takes the middle of its link, unless one that matters more is there. */
+function labels(links) {
+  const taken = [];
+  const isFree = ({ x, y }) => taken.every((it) => Math.abs(it.x - x) > 90 || Math.abs(it.y - y) > 22);
+  return links.toSorted((a, b) => rank(a.state) - rank(b.state)).map((link) => {
+    const place = [0.5, 0.35, 0.65].map(shape(link).at).find(isFree);
+    const tag = place && label(link, place);
+    if (tag) taken.push(place);
+    return tag;
+  });
+}
+
+function label(link, place) {
   const figures = link.figures ?? (link.state === "down" ? "down" : link.state === "unknown" ? "no answer" : null);
   const text = figures ? `${STATES[link.state].mark} ${figures}` : link.cost != null && `cost ${link.cost}`;
   const half = Math.round(text.length * 3.4) + 9;
   return text && svg(
     "g",
-    { class: `tag ${link.state}`, transform: moveTo(shape(link).middle) },
+    { class: `tag ${link.state}`, transform: moveTo(place) },
     svg("rect", { x: -half, y: -10, width: 2 * half, height: 20, rx: 10 }),
     svg("text", { y: 4 }, text),
   );
 }
 
-function regions(hubs) {
+function regions({ hubs, width, height }) {
   return [...group(hubs.filter((it) => it.region != null), (it) => it.region)].map(([number, members]) => {
-    const top = members.reduce((a, b) => (b.y < a.y ? b : a));
+    // The name stands by a lone gateway, and else outside the link between the first two.
+    const [a, b] = members;
+    const side = b && Math.sign((b.y - a.y) * (a.x - width / 2) - (b.x - a.x) * (a.y - height / 2));
+    const out = b && (38 * side) / Math.hypot(b.x - a.x, b.y - a.y);
+    const name = b ? { x: (a.x + b.x) / 2 + (b.y - a.y) * out, y: (a.y + b.y) / 2 - (b.x - a.x) * out + 4 } : { x: a.x, y: a.y + (a.isAbove ? 38 : -32) };
     const outline = points([...members, members[0]].map(({ x, y }) => ({ x, y: y + 5 })));
     return svg(
       "g",
       { class: `region tint${number % 4}` },
       svg("polyline", { points: outline }),
-      svg("text", { x: top.x, y: top.y - 31 }, `REGION ${number}`),
+      svg("text", name, `REGION ${number}`),
     );
   });
 }
@@ -114,7 +130,9 @@ function route(model, { explanation, chosen }, { leaves, hubOf }) {
   return svg("polyline", { ...attributes, points: points(stops) });
 }
 
-function caption(top, first, second) {
+/** Two lines of text beside a node of this radius, on the side that its links leave free. */
+function caption({ isAbove }, radius, first, second) {
+  const top = isAbove ? -radius - (second ? 22 : 8) : radius + 16;
   return [
     svg("text", { class: "name", y: top }, clip(first, 20)),
     second && svg("text", { class: "detail", y: top + 14 }, clip(second, 24)),
@@ -131,7 +149,7 @@ function gateway(hub) {
     it.isSelf && svg("polygon", { class: "self", points: HEXAGON, transform: "scale(1.28)" }),
     svg("polygon", { class: "body", points: HEXAGON }),
     svg("text", { class: "mark", y: 5 }, STATES[it.state].mark),
-    caption(41, it.label, detail),
+    caption(hub, 25, it.label, detail),
   );
 }
 
@@ -152,9 +170,11 @@ function trouble(nodes) {
   return bad > 0 && `✕ ${count(bad)} in trouble`;
 }
 
-function region(hub) {
-  const detail = trouble(hub.members) || plural(hub.members.length, "gateway");
-  return svg("g", { class: "node", transform: moveTo(hub) }, ring(hub.members, 22), caption(42, hub.title, detail));
+function region(hub, { backbone }) {
+  const ids = new Set(hub.members.map((it) => it.id));
+  const within = backbone.filter((link) => isBad(link.state) && link.ends.every((id) => ids.has(id))).length;
+  const detail = trouble(hub.members) || (within > 0 ? `✕ ${plural(within, "bad link")}` : "gateways");
+  return svg("g", { class: "node", transform: moveTo(hub) }, ring(hub.members, 22), caption(hub, 26, hub.title, detail));
 }
 
 function edge(leaf, view) {
@@ -170,7 +190,7 @@ function edge(leaf, view) {
     (it.isSelf || view.chosen(it)) && svg("rect", { class: "self", x: -19, y: -19, width: 38, height: 38, rx: 12 }),
     svg("rect", { class: "body", x: -14, y: -14, width: 28, height: 28, rx: 8 }),
     svg("text", { class: "mark", y: 4.5 }, STATES[it.state].mark),
-    caption(35, it.label, detail),
+    caption(leaf, 19, it.label, detail),
   );
 }
 
@@ -182,6 +202,6 @@ function cluster(leaf, { search }) {
     { class: `node cluster${search && !found ? " dim" : ""}`, transform: moveTo(leaf), "data-search": gateway },
     svg("title", {}, plural(leaf.cluster.length, "edge")),
     ring(leaf.cluster, 23),
-    caption(43, leaf.cluster.length === 1 ? "edge" : "edges", found ? `${count(found)} found` : trouble(leaf.cluster)),
+    caption(leaf, 26, leaf.cluster.length === 1 ? "edge" : "edges", found ? `${count(found)} found` : trouble(leaf.cluster)),
   );
 }
