@@ -89,7 +89,13 @@ fn the_manual_and_the_completions_have_every_command() {
     for name in ["stitch-fwd", "stitch-bgp"] {
         let run = |arguments: &[&str]| stdout(Command::new(program(name)).args(arguments).output().unwrap());
         run(&["manual", directory.path().to_str().unwrap()]);
-        let (help, completions) = (run(&["--help"]), run(&["completions", "bash"]));
+        let (help, script) = (run(&["--help"]), directory.path().join("completions"));
+        fs::write(&script, run(&["completions", "bash"])).unwrap();
+        let complete = |command: &str| {
+            let line = r#"source "$0"; COMP_WORDS=("$1" "$2" --h) COMP_CWORD=2
+                $(complete -p "$1" | grep -o '_stitch[^ ]*') "$1" --h "$2"; echo "${COMPREPLY[@]}""#;
+            stdout(Command::new("bash").args(["-c", line]).arg(&script).args([name, command]).output().unwrap())
+        };
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
         let commands: Vec<_> = listed.filter_map(|line| line.split_whitespace().next()).collect();
         assert!(commands.contains(&"init"), "{help}");
@@ -98,7 +104,7 @@ fn the_manual_and_the_completions_have_every_command() {
                 &fs::read_to_string(directory.path().join(format!("{name}-{command}.1"))).unwrap(),
                 &[".SH NAME"],
             );
-            assert_says(&completions, &[&format!(",{command})")]);
+            assert_says(&complete(command), &["--help"]);
         }
     }
 }
