@@ -19,6 +19,7 @@ const STUN: &str = "# stun = \"198.51.100.10\" # behind a NAT, for direct paths 
 const BGP: &str = r#"[bgp]
 asn = 65000
 metrics = "127.0.0.1:9642"
+web = 9643 # the page, at http://127.0.0.1:9643
 backbone-route-target = "65000:1" # gateways advertise their addresses and public keys under it
 tls = { ca = "ca.crt", crl = "ca.crl", certificate = {certificate}, key = {key} }
 

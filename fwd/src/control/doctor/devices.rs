@@ -2,7 +2,7 @@
 
 use stitch_shared::config::Device;
 
-use super::{Finding, Machine, Patient, Status, slot};
+use super::{Finding, GRUB, Machine, Patient, Status, slot};
 
 const VFIO: &str = "vfio-pci";
 /// DPDK works through these kernel drivers, and needs neither VFIO nor an IOMMU for them.
@@ -31,17 +31,23 @@ pub fn iommu(patient: &Patient) -> Vec<Finding> {
             "VFIO runs without one, so the forwarder must be root, and a NIC can write anywhere",
         )];
     }
-    let status = if patient.config.is_some() { Status::Fail } else { Status::Warn };
+    vec![turned_off(machine, if patient.config.is_some() { Status::Fail } else { Status::Warn })]
+}
+
+fn turned_off(machine: &Machine, status: Status) -> Finding {
+    let finding = |detail: &str| Finding::new("iommu", status, detail);
+    // Linux turns AMD's on whenever the firmware shows it, and Intel's only if it was built or is told to.
+    let is_intel = machine.has("sys/firmware/acpi/tables/DMAR");
+    let arguments = if is_intel { "intel_iommu=on iommu=pt" } else { "iommu=pt" };
     let command_line = machine.text("proc/cmdline");
-    let turns_it_off = |argument: &&str| ["iommu=off", "intel_iommu=off", "amd_iommu=off"].contains(argument);
-    vec![if let Some(argument) = command_line.split(' ').find(turns_it_off) {
-        finding(status, &format!("it is turned off (remove `{argument}` from the kernel's command line)"))
-    } else if machine.has("sys/firmware/acpi/tables/DMAR") {
-        finding(status, "Linux has not turned it on").fixed_by_booting_with(machine, "intel_iommu=on iommu=pt")
-    } else {
-        // Linux turns AMD's on whenever the firmware shows it.
-        finding(status, "the firmware shows none (turn on VT-d or AMD-Vi in its setup, or give the VM a virtual one)")
-    }]
+    match command_line.split(' ').find(|it| ["iommu=off", "intel_iommu=off", "amd_iommu=off"].contains(it)) {
+        Some(off) if machine.text(GRUB).contains(off) => finding(&format!("Linux was booted with {off}"))
+            .fixed_by([format!("sed -i 's/\\b{off}//g' /{GRUB}")])
+            .fixed_by_booting_with(machine, arguments),
+        Some(off) => finding(&format!("it is turned off (remove `{off}` from the kernel's command line)")),
+        None if is_intel => finding("Linux has not turned it on").fixed_by_booting_with(machine, arguments),
+        None => finding("the firmware shows none (turn on VT-d or AMD-Vi in its setup, or give the VM a virtual one)"),
+    }
 }
 
 /// VFIO takes a whole group or none of it.

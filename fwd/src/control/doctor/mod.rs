@@ -26,6 +26,8 @@ use crate::control::Request;
 use crate::control::show::View;
 use crate::{load_config, print};
 
+const GRUB: &str = "etc/default/grub";
+
 /// The arguments of `doctor`.
 #[derive(Debug, clap::Args)]
 pub struct Doctor {
@@ -137,7 +139,7 @@ impl Finding {
 
     /// Adds the commands that give Linux more arguments. They go into a file for this check alone.
     fn fixed_by_booting_with(mut self, machine: &Machine, arguments: &str) -> Self {
-        if !machine.has("etc/default/grub") {
+        if !machine.has(GRUB) {
             self.detail += &format!(" (add `{arguments}` to the kernel's command line)");
             return self;
         }
