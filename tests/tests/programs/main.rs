@@ -20,4 +20,5 @@ mod taps;
 mod twin;
 mod underlay;
 mod wireshark;
+mod web;
 mod workers;
