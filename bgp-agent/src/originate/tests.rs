@@ -162,6 +162,24 @@ impl World {
 }
 
 #[test]
+fn a_trusted_port_has_its_form_and_the_encrypted_vpns_and_no_gateway_delivers_to_it() {
+    let config =
+        CONFIG.replace("transport-network = 1", "trusted = true").replace("id = 1,", "id = 1, always-encrypt = true,");
+    let (mut world, mut local) = (World::new(&config), local(true, false));
+    local.ports[0].sockets.clear();
+    local.ports[0].addresses = ["fe80::1/64", "172.17.0.1/24", "172.17.0.2/24"].map(|it| it.parse().unwrap()).into();
+    world.say(local);
+    let (endpoint, port) =
+        ("060a0000000000010a000001", "411e000001040001ac1100010000000000000000000000004206000003040001");
+    assert_eq!(world.tunnel(1), format!("00190033{endpoint}{port}fe000400000001"));
+
+    let attributes = world.get(Audience::Overlay, "node 10.0.0.1 port 1 color 100").unwrap();
+    let nlri = SdWanNlri::new(attributes.next_hop, 1, 100);
+    let advert = crate::resolve::Advert::read([(&nlri, attributes)].into_iter()).unwrap();
+    assert_eq!((advert.locators, advert.unusable), (vec![], vec![]));
+}
+
+#[test]
 fn the_node_and_its_port_are_laid_out_as_in_the_vectors() {
     let mut world = World::new(CONFIG);
     world.say(local(true, false));

@@ -9,7 +9,7 @@ use stitch_shared::state::{Inner, Peer, PeerPort, Security, Socket, TrustedPort,
 use stitch_shared::state::{MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS, MAX_VPNS};
 
 use crate::resolve::keep_first;
-use crate::wire::tunnel::{Encapsulation, ExtendedPort, SubTlv, read_offer};
+use crate::wire::tunnel::{ENCRYPTED_VPNS, Encapsulation, ExtendedPort, SubTlv, read_offer};
 use crate::wire::{Attributes, SdWanNlri};
 
 /// All of an edge that client routes resolve through. Keys are no part of it, so a rekey touches no route.
@@ -85,6 +85,7 @@ fn trusted_port(id: u32, sub_tlvs: &[SubTlv]) -> Option<TrustedPort> {
                 addresses.extend((*first_domain == domain).then_some(it.local.ip()));
             }
             SubTlv::EncryptedVpns { ids } => encrypted_vpns.extend(ids.iter().flat_map(|&id| VpnId::try_from(id))),
+            SubTlv::Opaque(it) if it.code == ENCRYPTED_VPNS => return None,
             _ => {}
         }
     }
@@ -93,7 +94,7 @@ fn trusted_port(id: u32, sub_tlvs: &[SubTlv]) -> Option<TrustedPort> {
     addresses.truncate(MAX_ALTERNATIVES);
     encrypted_vpns.sort_unstable();
     encrypted_vpns.dedup();
-    // To leave out a part of this list would be to send that part in clear.
+    // To leave out a part of this list, or one that is malformed, would be to send those VPNs in clear.
     (encrypted_vpns.len() <= MAX_VPNS).then_some(TrustedPort { id, domain, form, addresses, encrypted_vpns })
 }
 

@@ -74,9 +74,22 @@ fn with_no_controller_the_old_sa_works_until_its_overtime_ends() {
     assert!(lab.node(0).writer.keyring().rekeys > 6, "more generations than a chain holds");
     lab.run(2 * SECOND);
     assert_eq!(lab.stream(SECOND), 100);
+    let reason = |lab: &mut Lab| {
+        let (now, node) = (lab.now, lab.node(0));
+        node.writer.site().unwrap().tunnel_rows(&node.tables, now)[0]["reason"].to_string()
+    };
+    for _ in 0..4 {
+        lab.run(3 * SECOND);
+        assert!(reason(&mut lab).contains("has expired, overtime included"), "{}", reason(&mut lab));
+    }
     lab.muted.clear();
     lab.run(SECOND / 2);
     assert_eq!(lab.stream(SECOND), 0);
+
+    lab.run(SECOND);
+    lab.set_link(0, 1, Link::CUT);
+    lab.run(4 * SECOND);
+    assert!(reason(&mut lab).contains("has stopped answering"), "{}", reason(&mut lab));
 }
 
 #[test]

@@ -171,7 +171,13 @@ fn describe(to: &Config, of: &Config, local: &Local) -> Vec<Change> {
     let sas = site.sas.iter().map(|sa| (sa.id, of.ipsec.inner)).collect();
     let (domain, inner) = (of.ports[WAN].wan.domain, of.ipsec.inner);
     let ports = vec![PeerPort { id: 1, domain, inner, sockets, security: Security::default() }];
-    let mut changes = vec![Change::Peer(Peer { id, security: Security { offer, sas }, gateways, ports }.into())];
+    let trusted = of.ports[WAN].wan.trusted.map(|form| {
+        let addresses = local.ports[WAN].addresses.iter().map(|net| net.addr()).collect();
+        let encrypted_vpns = site.vpns.iter().filter(|vpn| vpn.always_encrypt).map(|vpn| vpn.id).collect();
+        TrustedPort { id: 1, domain, form, addresses, encrypted_vpns }
+    });
+    let peer = Peer { id, security: Security { offer, sas }, gateways, ports };
+    let mut changes = vec![Change::of_peer(peer.into(), trusted.into_iter().collect())];
     for (here, there) in own.vpns.iter().zip(&site.vpns) {
         for net in &of.ports[RED].addresses {
             let hops = vec![Via::Edge { peer: id, ports: Vec::new(), vpn: there.id }];

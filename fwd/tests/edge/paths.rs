@@ -1,9 +1,14 @@
 //! Probes find out what a path is like, and traffic goes by that.
 
+mod trusted;
+
+use std::collections::BTreeMap;
+
 use stitch_fwd::probe::{Course, Far, Health, Letter, Path};
 use stitch_fwd::wire::bfd::{Control, State};
 use stitch_fwd::wire::inner::Ends;
 use stitch_fwd::wire::probe::{Body, Probe};
+use stitch_shared::state::{Change, Socket};
 
 use crate::lab::Lab;
 use crate::world::*;
@@ -107,6 +112,26 @@ fn bfd_in_geneve_is_a_control_packet_that_has_passed_no_router() {
         other[at] ^= 1;
         assert_eq!(Probe::parse(&other, &ends), None, "{field}");
     }
+}
+
+#[test]
+fn shared_flows_are_spread_over_the_ports_of_the_far_edge_too() {
+    let mut lab = Lab::pair("[[policy]]\nname = 'all'\nshare = true");
+    let learned = lab.node(0).writer.inheritance().find_map(|(change, _)| Some(change.as_peer()?.0.clone()));
+    let mut peer = learned.unwrap();
+    let port = |id, address| {
+        let sockets = vec![Socket::open((ip(address), 0).into())];
+        stitch_shared::state::PeerPort { id, sockets, ..peer.ports[0].clone() }
+    };
+    peer.ports = vec![port(1, "198.51.100.51"), port(2, "198.51.100.52")];
+    lab.node(0).learn([Change::Peer(peer.into())]);
+
+    let mut flows = BTreeMap::new();
+    for source_port in 0..400 {
+        let (_, frame) = lab.judge(0, RED, Client::v4(1, 2).datagram(RED, [source_port, 9], &[]));
+        *flows.entry(Seen::read(&frame).to.ip()).or_insert(0) += 1;
+    }
+    assert!(flows.len() == 2 && flows.values().all(|count| (150..250).contains(count)), "{flows:?}");
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod properties;
 mod reflector;
 mod refused;
 mod transport;
+mod trusted;
 
 use std::path::Path;
 use std::str::FromStr;

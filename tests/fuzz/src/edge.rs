@@ -1,4 +1,5 @@
-//! Frames at an edge, and what its ESP may hold. Whatever it sends by its WAN port must be a tunnel's packet.
+//! Frames at an edge, and what its ESP may hold. Whatever it sends by its WAN port must be a tunnel's packet, and
+//! only its trusted port may send GRE, of the one VPN that may go in clear.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -11,31 +12,46 @@ use stitch_fwd::keys::Established;
 use stitch_fwd::stats::WorkerStats;
 use stitch_fwd::tables::{Tables, Writer};
 use stitch_fwd::wire::envelope::Transport;
-use stitch_fwd::wire::fragment;
 use stitch_fwd::wire::geneve::{Kind, Repr};
 use stitch_fwd::wire::inner::Lining;
+use stitch_fwd::wire::ip::Ip;
+use stitch_fwd::wire::probe::{Body, Echo, Probe};
+use stitch_fwd::wire::{fragment, gre};
 use stitch_shared::ipsec::{Algorithm, Mode, Suite};
-use stitch_shared::state::Inner;
+use stitch_shared::state::{ClearForm, Inner};
 
 use crate::gateway::{self, wrap};
 use crate::mend;
 
 const LAN: usize = 0;
 const WAN: usize = 1;
+const TRUSTED: usize = 3;
+/// Ports 0 and 2 share a device.
+const TRUSTED_DEVICE: usize = 2;
 const LAN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 const CONFIG: &str = r#"
 node = { role = "edge", id = "10.0.0.1", vni = 7 }
-vpn = [{ name = "corp", id = 1 }, { name = "guests", id = 2 }]
+vpn = [{ name = "corp", id = 1 }, { name = "guests", id = 2, always-encrypt = true }]
 port = [
     { name = "lan", device = "net_null0", vpn = "corp", addresses = ["10.1.1.1/24", "fd00:1::1/64"], mtu = 1280 },
     { name = "wan", device = "net_null1", addresses = ["192.0.2.1/24", "2001:db8::1/64"], mtu = 1280 },
     { name = "guests", device = "net_null0", vlan = 2, vpn = "guests", addresses = ["10.1.1.1/24"] },
+    { name = "mpls", device = "net_null2", addresses = ["172.16.0.1/24"], trusted = true, mtu = 1280 },
 ]
 gateway = [{ id = "10.255.0.1", address = "192.0.2.254", auth = { mode = "none" } }]
-edge = [{ id = "10.0.0.2", address = "192.0.2.2", gateways = ["10.255.0.1"] }]
-route = [{ vpn = "corp", prefix = "10.2.0.0/16", edge = "10.0.0.2" }, { vpn = "corp", prefix = "fd00:2::/32", edge = "10.0.0.2" }]
-policy = [{ name = "web", protocol = "tcp", port = 443, dscp = 0, path = "direct" }]
+edge = [
+    { id = "10.0.0.2", address = "192.0.2.2", gateways = ["10.255.0.1"] },
+    { id = "10.0.0.3", trusted = { address = "172.16.0.3" } },
+]
+route = [
+    { vpn = "corp", prefix = "10.2.0.0/16", edge = "10.0.0.2" },
+    { vpn = "corp", prefix = "fd00:2::/32", edge = "10.0.0.2" },
+    { vpn = "corp", prefix = "10.3.0.0/16", edge = "10.0.0.3" },
+    { vpn = "corp", prefix = "fd00:3::/32", edge = "10.0.0.3" },
+    { vpn = "guests", prefix = "10.3.0.0/16", edge = "10.0.0.3" },
+]
+policy = [{ name = "web", protocol = "tcp", port = 443, dscp = 0, path = ["direct", "trusted"] }]
 
 [[sa]]
 id = 1
@@ -53,7 +69,7 @@ pub fn writer() -> Writer {
 }
 
 pub fn pipeline() -> Pipeline {
-    Pipeline::new(0, Arc::new(WorkerStats::new(3)), Arc::default())
+    Pipeline::new(0, Arc::new(WorkerStats::new(4)), Arc::default())
 }
 
 thread_local! {
@@ -77,6 +93,10 @@ pub fn process(tables: &Tables, pipeline: &mut Pipeline, device: usize, frame: V
             assert!(
                 is_esp || matches!(packet.transport, Some(TransportSlice::Udp(udp)) if is_tunnel(udp.source_port()))
             );
+            assert!(frames[0].len() <= 14 + 1280);
+        }
+        Fate::Forward { port } if usize::from(port) == TRUSTED => {
+            assert_eq!((frames[0][23], pipeline.tally(0).vpn), (47, Some(0)));
             assert!(frames[0].len() <= 14 + 1280);
         }
         Fate::Split { fits, .. } => _ = fragment::split(&frames[0], fits.into(), None, |_| {}),
@@ -104,6 +124,18 @@ pub fn from_lan(data: &[u8]) -> bool {
 pub fn from_wan(data: &[u8]) -> bool {
     EDGE.with_borrow(|(tables, ..)| tables.rewind());
     arrive(WAN, data.to_vec())
+}
+
+/// The input is the GRE that a trusted port gets from another edge's.
+pub fn in_clear(data: &[u8]) -> bool {
+    let (mut payload, mut frame) = (data.to_vec(), Vec::new());
+    [4, 8, 12, 16].into_iter().for_each(|at| mend(&mut payload, at));
+    let headers = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([172, 16, 0, 3], [172, 16, 0, 1], 9);
+    headers.write(&mut frame, 47.into(), &payload).is_ok() && {
+        let is_taken = arrive(TRUSTED_DEVICE, frame);
+        assert!(!is_taken || EDGE.with_borrow(|(_, pipeline, _)| pipeline.tally(0).vpn != Some(1)));
+        is_taken
+    }
 }
 
 /// The input is ESP's Next Header and its payload.
@@ -140,7 +172,21 @@ fn clients(from: u8, to: u8) -> Vec<Vec<u8>> {
 }
 
 pub fn lan_seeds() -> Vec<Vec<u8>> {
-    clients(1, 2)
+    [clients(1, 2), clients(1, 3)].concat()
+}
+
+pub fn clear_seeds() -> Vec<Vec<u8>> {
+    let body = Body::Echo(Echo { asker: 1, number: 1, size: 0, is_answer: false });
+    let ends = [[10, 0, 0, 3], [10, 0, 0, 1]].map(Into::into);
+    let (probe, _) = Probe { session: 0, body, serial: None, rank: 0 }.emit(ends, 0);
+    let seeds = |form| {
+        let wrap = move |frame: Vec<u8>| {
+            let ip = Ip::parse(&frame, 14, frame[14] >> 4 == 6, false).unwrap();
+            [&gre::client_header(form, 1.try_into().unwrap(), &ip, &frame), &frame[14..]].concat()
+        };
+        clients(3, 1).into_iter().map(wrap).chain([[&gre::probe_header(form, false)[..], &probe].concat()])
+    };
+    [ClearForm::Gre, ClearForm::MplsInGre].into_iter().flat_map(seeds).collect()
 }
 
 pub fn decrypted_seeds() -> Vec<Vec<u8>> {

@@ -26,6 +26,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "esp", run: edge::decrypted, seeds: edge::decrypted_seeds },
     Target { name: "fragments", run: gateway::fragments, seeds: gateway::fragment_seeds },
     Target { name: "gateway", run: gateway::run, seeds: gateway::seeds },
+    Target { name: "gre", run: edge::in_clear, seeds: edge::clear_seeds },
     Target { name: "lan", run: edge::from_lan, seeds: edge::lan_seeds },
     Target { name: "probes", run: probes::run, seeds: probes::seeds },
     Target { name: "ring", run: ring::run, seeds: ring::seeds },

@@ -51,7 +51,16 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let key = EdgeKey { tenant: 8.try_into().unwrap(), id };
     let locator = Locator { address: [192, 0, 2, 33].into(), port: 6081, deliver: Delivery::Geneve };
     let links = vec![Link { to: gateway, cost: 3 }];
+    let (addresses, encrypted_vpns) = (vec![[172, 16, 0, 4].into()], vec![2.try_into().unwrap()]);
+    let trusted = TrustedPort { id: 1, domain: 0, form: ClearForm::Gre, addresses, encrypted_vpns };
+    let bare =
+        Peer { id: [10, 0, 0, 4].into(), security: Security::default(), gateways: Vec::new(), ports: Vec::new() };
+    let in_clear = vec![Via::Edge { peer: bare.id, ports: Vec::new(), vpn }];
     let batches = [
+        vec![
+            Change::HybridPeer(bare.into(), vec![trusted]),
+            Change::Route(Route { key: RouteKey { vpn, prefix: "10.2.1.0/24".parse().unwrap() }, hops: in_clear }),
+        ],
         vec![
             Change::Peer(Box::new(Peer { id, security, gateways: vec![gateway], ports: vec![port] })),
             Change::Route(Route { key: RouteKey { vpn, prefix: "10.2.1.0/24".parse().unwrap() }, hops }),

@@ -10,6 +10,8 @@ mod node;
 mod control;
 mod jackets;
 mod explain;
+mod gre;
+mod hybrid;
 mod keys;
 mod lab;
 mod mtu;

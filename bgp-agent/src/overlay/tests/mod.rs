@@ -2,6 +2,7 @@
 
 mod histories;
 mod rules;
+mod trusted;
 
 use stitch_shared::config::Config;
 use stitch_shared::state::{Peer, Via};

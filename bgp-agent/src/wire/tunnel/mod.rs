@@ -16,7 +16,7 @@ pub use node::{Angle, AssociatedGateway, Encapsulation, GeoLocation};
 pub use offer::{full_offer, read_offer, simplified_offer};
 pub use port::{ConnectionType, ExtendedPort, InnerEncapsulation, NatType, PortType, Underlay};
 use serde::{Serialize, Serializer};
-pub use sub_tlv::{OpaqueSubTlv, SubTlv};
+pub use sub_tlv::{ENCRYPTED_VPNS, OpaqueSubTlv, SubTlv};
 
 use super::TooLong;
 use super::octets::{Reader, put_prefixed};

@@ -21,7 +21,8 @@ const PROPOSAL: u8 = 69;
 const SIMPLIFIED_SA: u8 = 70;
 const ASSOCIATED_GATEWAY: u8 = 126;
 const GEO_LOCATION: u8 = 127;
-const ENCRYPTED_VPNS: u8 = 254;
+/// The type of [`SubTlv::EncryptedVpns`].
+pub const ENCRYPTED_VPNS: u8 = 254;
 
 /// One property of an SD-WAN node or port.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

@@ -1,6 +1,7 @@
 //! Forwarders with no DPDK, joined by a virtual network on a virtual clock. The simulation uses this too.
 //!
-//! Whatever a test does, it fails if a client's payload shows on the WAN, or if an edge uses an SA's IV twice.
+//! Whatever a test does, it fails if a client's payload shows on the WAN but in GRE from a trusted port, or if an edge
+//! uses an SA's IV twice.
 
 mod forwarder;
 mod nat;

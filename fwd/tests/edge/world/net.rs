@@ -37,6 +37,8 @@ pub struct Net {
     pub captured: Vec<(usize, Seen)>,
     /// What has left by LAN ports, with the node and the port.
     pub delivered: Vec<(usize, usize, Seen)>,
+    /// An IP protocol that the WAN does not carry.
+    pub barred: Option<u8>,
     links: BTreeMap<[usize; 2], Link>,
     /// By the time of arrival, and then in the order of sending.
     flying: BTreeMap<(Nanos, u64), (usize, Seen)>,
@@ -89,7 +91,11 @@ impl Net {
 
     fn transmit(&mut self, node: usize, frame: &[u8]) {
         let packet = Seen::read(frame);
-        assert!(!frame.windows(MARK.len()).any(|part| part == MARK), "node {node} sends cleartext: {packet:?}");
+        let may_be_clear = packet.protocol == 47 && self.configs[node].ports[WAN].wan.trusted.is_some();
+        assert!(
+            may_be_clear || !frame.windows(MARK.len()).any(|part| part == MARK),
+            "node {node} sends cleartext: {packet:?}"
+        );
         if let Some(esp) = packet.esp().filter(|_| self.configs[node].site.is_some()) {
             let is_new = self.ivs.insert((node, [&esp[..4], &esp[8..16]].concat()));
             assert!(is_new, "node {node} uses a key and an IV again: {:02x?}", &esp[..16]);
@@ -112,7 +118,7 @@ impl Net {
         };
         let Some(to) = (0..self.configs.len()).find(owns) else { return };
         let link = self.links.get(&[from.min(to), from.max(to)]).unwrap_or(&Link::GOOD);
-        if packet.size <= link.mtu && fastrand::u8(..100) >= link.loss {
+        if packet.size <= link.mtu && self.barred != Some(packet.protocol) && fastrand::u8(..100) >= link.loss {
             self.launched += 1;
             self.flying.insert((self.now + link.delay, self.launched), (to, packet));
         }

@@ -1,0 +1,4 @@
+//! The fuzz target `gre`.
+#![no_main]
+
+stitch_fuzz::target!("gre");
