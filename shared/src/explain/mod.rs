@@ -49,6 +49,8 @@ pub struct Explanation {
     pub steps: Vec<Step>,
     /// The edges and gateways on the way, as far as this node knows them.
     pub path: Vec<NodeId>,
+    /// Whether there may be gateways on the way that `path` leaves out.
+    pub path_has_gaps: bool,
     /// The counter that rises for each such packet, if this node drops them.
     pub drop_reason: Option<String>,
     /// What BGP should have brought.
@@ -140,6 +142,7 @@ impl Explanation {
             outcome: Outcome::Passes,
             steps,
             path,
+            path_has_gaps: false,
             drop_reason: None,
             lack: None,
             next: None,
@@ -200,7 +203,8 @@ impl fmt::Display for Explanation {
             (Outcome::Blocked, None) => "The traffic does not arrive.".into(),
         });
         if self.outcome != Outcome::Blocked && self.path.len() > 1 {
-            lines.push(format!("Path:  {}", join(&self.path, " > ")));
+            let gaps = if self.path_has_gaps { ", and perhaps gateways that this node cannot tell" } else { "" };
+            lines.push(format!("Path:  {}{gaps}", join(&self.path, " > ")));
         }
         lines.extend(self.crux().and_then(|step| step.fix.as_ref()).map(|fix| format!("To do: {fix}")));
         lines.extend(self.next.iter().map(|next| format!("Next:  {next}")));

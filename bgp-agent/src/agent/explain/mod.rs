@@ -33,8 +33,12 @@ impl Agent {
             Some((_, None)) if self.informers().next().is_none() => {}
             Some((lack, None)) => {
                 let peers = join(self.informers().filter(|peer| peer.is_up()).map(|peer| &peer.identity), ", ");
-                let more = if matches!(lack, Lack::Node(..)) && node.has_heard_of(lack) { "more" } else { "such" };
-                explanation.note("bgp", format!("the session with {peers} is up, and has brought nothing {more}"));
+                let more = if matches!(lack, Lack::Node(..)) && node.has_heard_of(lack) {
+                    "nothing more"
+                } else {
+                    "no such route"
+                };
+                explanation.note("bgp", format!("the session with {peers} is up, and has brought {more}"));
                 explanation.next =
                     Some(format!("on the reflector, stitch-bgp explain {} {}", question.from, question.to));
             }

@@ -68,6 +68,7 @@ impl<'a> Walk<'a> {
         if let [Some(ingress), Some(egress)] = gateways {
             self.explanation.path.extend([ingress, egress]);
             self.explanation.path.dedup();
+            self.explanation.path_has_gaps = ingress != egress;
         }
         self.explanation.path.push(to.id);
         let word = |end: End<'_>, given: &String, id: NodeId| end.client.map_or(id.to_string(), |_| given.clone());

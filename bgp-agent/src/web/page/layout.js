@@ -54,7 +54,7 @@ function fit(places, width, height) {
 
 /** Gives the point that lies some turns along an ellipse from its bottom. Equal turns are equal lengths of its rim. */
 function ellipse(aspect) {
-  const angles = Array.from({ length: 720 }, (_, step) => Math.PI / 2 + (step * Math.PI) / 360);
+  const angles = Array.from({ length: 2880 }, (_, step) => Math.PI / 2 + (step * Math.PI) / 1440);
   let length = 0;
   const reached = angles.map((angle) => (length += Math.hypot(aspect * Math.sin(angle), Math.cos(angle))));
   return (turns, radius) => {

@@ -114,14 +114,19 @@ function regions({ hubs, width, height }) {
   });
 }
 
-/** A reflector knows only the two ends' gateways, so what lies between them is the cheapest way, and drawn as a guess. */
+/** Where the node cannot tell all the gateways, the cheapest way between the two ends' is drawn as a guess. */
 function route(model, { explanation, chosen }, { leaves, hubOf }) {
+  const leaf = (id) => leaves.find((it) => it.edge?.id === id && chosen(it.edge));
   let path = explanation?.path ?? [];
-  const isGuess = model.role === "reflector" && path.length === 4;
-  if (isGuess) path = [path[0], ...(cheapest(model, path[1], path[2]) ?? []), path[3]];
-  const place = (id) => leaves.find((it) => it.edge?.id === id && chosen(it.edge)) ?? hubOf.get(gatewayKey(id));
-  const stops = path.map(place).filter(Boolean);
-  if (stops.length < 2 || (isGuess && path.length === 2)) return null;
+  const isGuess = explanation?.path_has_gaps;
+  if (isGuess) {
+    const [first, last] = [path[0], path.at(-1)];
+    const told = path.length > 2 ? path[1] : leaf(first)?.edge.gateways[0];
+    const way = told && cheapest(model, told, model.role === "reflector" ? path.at(-2) : leaf(last)?.edge.gateways[0]);
+    if (way) path = [first, ...way, last];
+  }
+  const stops = path.map((id) => leaf(id) ?? hubOf.get(gatewayKey(id))).filter(Boolean);
+  if (stops.length < 2) return null;
   const attributes = { class: `route ${explanation.outcome}${isGuess ? " guess" : ""}`, "data-path": path.join(" ") };
   if (path.length === 2 && stops.every((it) => it.edge)) {
     const [a, b] = stops[1].edge.isSelf ? [stops[1], stops[0]] : stops;

@@ -121,7 +121,7 @@ function edge(node, facts) {
   if (node.id === agent.id) return { ...base, ...own(facts.snapshot) };
 
   const paths = facts.paths.get(node.id) ?? [];
-  const direct = best(paths.filter((row) => row.kind === "direct"));
+  const direct = best(paths.filter((row) => row.kind !== "backbone"));
   const used = best(paths.filter((row) => row.policies.length > 0));
   const tunnel = facts.tunnels.get(node.id)?.[0];
   const lacking = tunnel?.state === "no-sa" ? { state: "down", why: "no SA" } : tunnel && { state: "unknown", why: "no path" };

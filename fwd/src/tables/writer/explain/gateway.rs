@@ -46,8 +46,18 @@ pub fn explain(writer: &Writer, question: &Question, readings: &[Reading], expla
     repr.emit(None).map_err(|_| too_many())?;
 
     let mut walk = Walk { writer, tables, readings, spi: question.spi, explanation };
-    let end = if vni.is_some() { walk.run(from, repr) } else { Err(unknown("sender", None, from)) };
-    walk.explanation.end(end);
+    let is_known = |vni| {
+        !tables.tenants.contains_key(&vni) || [from, to].iter().any(|&end| tables.edges.named(vni, end).is_some())
+    };
+    if vni.is_some_and(is_known) {
+        let end = walk.run(from, repr);
+        walk.explanation.end(end);
+    } else {
+        // They are as likely to be clients, whose traffic may well pass.
+        let text = format!("no edge here has the ID or the WAN address {from} or {to}, and a gateway sees no client's");
+        walk.explanation.unsure("sender", text, "name the two edges, or ask one of them or the reflector");
+        walk.explanation.lack = Some(Lack::Node(vni, from));
+    }
     Ok(walk.explanation)
 }
 
@@ -73,12 +83,11 @@ fn tenant(tables: &Tables, named: Option<&str>, ends: [IpAddr; 2]) -> Result<Opt
     }
 }
 
-fn unknown(stage: &str, vni: Option<Vni>, name: IpAddr) -> Missing {
+fn unknown(stage: &str, vni: Vni, name: IpAddr) -> Missing {
     let reason = if stage == "sender" { DropReason::UnknownSource } else { DropReason::UnknownEndpoint };
-    let whose = if vni.is_some() { "of the tenant" } else { "of any tenant" };
     let fix = "start that edge, or add an [[edge]]; a client's address is known only to its edge and the reflector";
-    dropped(stage, reason, format!("no edge {whose} has the ID or the WAN address {name}"), fix)
-        .for_want_of(Lack::Node(vni, name))
+    dropped(stage, reason, format!("no edge of the tenant has the ID or the WAN address {name}"), fix)
+        .for_want_of(Lack::Node(Some(vni), name))
 }
 
 fn suspended(stage: &str, what: String, section: &str) -> Missing {
@@ -149,7 +158,7 @@ impl<'a> Walk<'a> {
         self.explanation.ok("tenant", format!("{}, VNI {vni}{limit}", tenant.name));
 
         let find = |stage, name| match self.tables.edges.named(vni, name) {
-            None => Err(unknown(stage, Some(vni), name)),
+            None => Err(unknown(stage, vni, name)),
             Some(edge) if !edge.enabled => Err(suspended(stage, format!("edge {}", edge.key.id), "[[edge]]")),
             Some(edge) => Ok(edge),
         };

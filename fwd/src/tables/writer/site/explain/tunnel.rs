@@ -46,6 +46,7 @@ impl<'a> Walk<'a> {
         if self.receive_in_clear(id)? {
             return Ok(());
         }
+        self.explanation.path_has_gaps = !self.overlay.uplinks.is_empty();
         let (tunnel, association) = self.keyed(id, DropReason::UnknownSpi)?;
         let sa = &association.data.inbound;
         let terms = self.terms(tunnel, association);
@@ -250,6 +251,7 @@ impl<'a> Walk<'a> {
         let goal = Goal { gateways: &peer.gateways, witness: None };
         let journey = Journey::new(&map, ingress, repr, goal, spi);
         self.explanation.path.extend(journey.gateways());
+        self.explanation.path_has_gaps |= journey.end.is_err() && is_answered;
         match journey.tell(&map, goal) {
             Ok(way) => self.explanation.ok("backbone", way),
             Err(missing) if !is_answered && map.contains_key(&ingress) => return Err(missing),
