@@ -7,6 +7,7 @@
 //! | [`worker`] | workers | the loop that joins the stages to [`dpdk`] |
 //! | [`tables`] | one writer, read by workers | what the stages look up |
 //! | [`keys`] | the control thread | the private keys, and all that is derived from them |
+//! | [`ike`] | the control thread | the SAs that an IKE daemon has put into the kernel |
 //! | [`probe`] | a thread of its own | BFD, echoes and STUN |
 //! | [`control`], [`host`] | the control thread | `run`: the agent, the kernel, reloads and the operator |
 //! | [`tap`] | workers, and a thread for each reader | `trace` and `capture` |
@@ -23,6 +24,7 @@ pub mod drop;
 pub mod edge;
 pub mod esp;
 pub mod host;
+pub mod ike;
 pub mod jacket;
 pub mod keys;
 pub mod mac;

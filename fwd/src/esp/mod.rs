@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use stitch_shared::config::{Config, Forwarder};
 use stitch_shared::ipsec::Suite;
 
 use self::cipher::Keyed;
@@ -129,6 +130,12 @@ fn last_number(esn: bool) -> u64 {
     if esn { u64::MAX / 2 } else { u32::MAX.into() }
 }
 
+/// The replay window of the SAs that end at this node. A gateway may have turned off its check of those that pass
+/// through, or have made it smaller than RFC 4303 §3.4.3 allows.
+pub fn window(config: &Config) -> u32 {
+    Some(config.forwarder.replay_window).filter(|&window| window >= 32).unwrap_or(Forwarder::default().replay_window)
+}
+
 /// An SA that this node receives on.
 pub struct Inbound {
     /// Its SPI, which another SA may have too.
@@ -154,6 +161,13 @@ impl Inbound {
         let floor = record.as_ref().map_or(0, |record| record.counter().load(Relaxed).min(last_number(true)));
         let window = Window::starting_at(window, floor);
         Self { spi, sizes, esn, heard: Heard::default(), cipher, window, floor, record }
+    }
+
+    /// The same SA, for which every number up to `floor` counts as seen.
+    pub fn resuming(self, floor: u64) -> Self {
+        let floor = floor.min(last_number(true));
+        self.window.accept_whole(floor);
+        Self { floor, ..self }
     }
 
     /// The highest sequence number that has passed.

@@ -24,6 +24,7 @@ use stitch_shared::id::MacAddr;
 use self::error::Context;
 pub use self::error::Error;
 use self::netlink::{LinkChange, Netlink};
+pub use self::netlink::{Subscription, Xfrm};
 pub use self::segments::Segments;
 pub use self::tap::Tap;
 use self::twin::Twin;

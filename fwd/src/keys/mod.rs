@@ -216,7 +216,7 @@ fn lifespan(settings: &Ipsec) -> Nanos {
 }
 
 /// A hash of the cipher's key alone, since a key that comes back with another salt or HMAC is still the same key.
-fn name_of(suite: Suite, material: &[u8]) -> Name {
+pub(crate) fn name_of(suite: Suite, material: &[u8]) -> Name {
     let key = &material[..suite.algorithm.cipher().key_octets()];
     Sha256::new_with_prefix("stitch key name").chain_update(key).finalize().as_chunks().0[0]
 }

@@ -37,6 +37,11 @@ impl Ip {
         Some([u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])])
     }
 
+    /// The type and the code, if it is ICMP and shows them.
+    pub fn icmp_kind(&self, frame: &[u8]) -> Option<[u8; 2]> {
+        self.segment(frame).first_chunk().copied().filter(|_| matches!(self.protocol, PROTOCOL_ICMP | PROTOCOL_ICMPV6))
+    }
+
     /// Whether it belongs to a BGP session.
     pub fn is_bgp(&self, frame: &[u8]) -> bool {
         self.protocol == PROTOCOL_TCP && self.ports(frame).is_some_and(|ports| ports.contains(&BGP_PORT))

@@ -39,6 +39,8 @@ pub struct Config {
     pub bgp: Option<Bgp>,
     /// `[ipsec]`.
     pub ipsec: Ipsec,
+    /// `[[ike]]`.
+    pub ike: Vec<IkePeer>,
     /// `[probes]`.
     pub probes: Probes,
     /// `[log]`, `[events]` and `[usage]`.
@@ -371,4 +373,15 @@ pub enum NlriForm {
     Classic,
     /// Behind a route type and a length in octets.
     Typed,
+}
+
+/// A peer whose SAs an IKE daemon negotiates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IkePeer {
+    /// `if-id`: the XFRM interface ID that the daemon gives its SAs.
+    pub if_id: u32,
+    /// `tenant`, on a gateway.
+    pub tenant: Option<Vni>,
+    /// `edge`: the ID that routes know it by.
+    pub edge: NodeId,
 }

@@ -171,7 +171,8 @@ impl Config {
         warnings.add(self, barred.map(|policy| Thing::Policy(&policy.name)), cause);
 
         if self.bgp.is_none() {
-            let known: HashSet<NodeId> = site.peers.iter().map(|peer| peer.id).collect();
+            let known: HashSet<NodeId> =
+                site.peers.iter().map(|peer| peer.id).chain(self.ike.iter().map(|peer| peer.edge)).collect();
             let routed = site.routes.iter().filter_map(|route| match route.to {
                 Destination::Edge(edge) => Some(edge),
                 _ => None,

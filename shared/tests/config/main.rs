@@ -6,6 +6,7 @@ mod accepted;
 mod edge;
 mod edge_refused;
 mod files;
+mod ike;
 mod jackets;
 mod properties;
 mod reflector;

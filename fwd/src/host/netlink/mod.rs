@@ -2,6 +2,7 @@
 
 mod decode;
 mod socket;
+mod xfrm;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,6 +22,7 @@ use stitch_shared::id::MacAddr;
 pub use self::decode::Event;
 use self::decode::attribute;
 pub use self::socket::{Netlink, Subscription};
+pub use self::xfrm::Xfrm;
 use super::entries::Entry;
 use super::neighbors::State;
 

@@ -32,7 +32,11 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
+        Self::speaking(NETLINK_ROUTE)
+    }
+
+    pub(super) fn speaking(protocol: isize) -> io::Result<Self> {
+        let socket = Socket::new(protocol)?;
         socket.connect(&SocketAddr::new(0, 0))?;
         // Makes the kernel filter dumps by what the request names.
         socket.set_netlink_get_strict_chk(true)?;
@@ -77,19 +81,25 @@ impl Netlink {
     }
 }
 
-/// A non-blocking socket that hears of every change that bears on routes and neighbours.
+/// A non-blocking socket that hears of changes.
 pub struct Subscription {
     socket: Socket,
     datagram: Vec<u8>,
 }
 
 impl Subscription {
-    pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+    /// To all that bear on routes and neighbours.
+    pub(crate) fn open() -> io::Result<Self> {
         let routes = libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
         let groups = routes | libc::RTMGRP_LINK | libc::RTMGRP_NEIGH | libc::RTMGRP_IPV4_IFADDR;
-        socket.bind(&SocketAddr::new(0, groups as u32))?;
-        socket.add_membership(RTNLGRP_NEXTHOP)?;
+        let own = Self::to(NETLINK_ROUTE, groups as u32)?;
+        own.socket.add_membership(RTNLGRP_NEXTHOP)?;
+        Ok(own)
+    }
+
+    pub(super) fn to(protocol: isize, groups: u32) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        socket.bind(&SocketAddr::new(0, groups))?;
         socket.set_non_blocking(true)?;
         // Going past `rmem_max` is not allowed in a user namespace.
         if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BACKLOG).is_err() {
@@ -99,7 +109,7 @@ impl Subscription {
     }
 
     /// Passes on the events of one datagram. Returns false if none was waiting.
-    pub fn receive(&mut self, mut each: impl FnMut(Event)) -> io::Result<bool> {
+    pub(crate) fn receive(&mut self, mut each: impl FnMut(Event)) -> io::Result<bool> {
         match receive(&self.socket, &mut self.datagram) {
             Ok(()) => messages(&self.datagram).filter_map(|message| decode::event(&message)).for_each(each),
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => each(Event::Overflow),

@@ -7,6 +7,7 @@ mod bgp;
 mod cloud;
 mod edge;
 mod grant;
+mod ike;
 mod ipsec;
 mod jacket;
 mod monitoring;
@@ -47,6 +48,7 @@ const ROOT: Schema = Schema {
         "probes",
         "vpn",
         "sa",
+        "ike",
         "policy",
         "log",
         "events",
@@ -75,6 +77,7 @@ pub const SCHEMAS: &[&Schema] = &[
     &ipsec::IPSEC,
     &ipsec::SA,
     &ipsec::SA_KEY,
+    &ike::IKE,
     &probes::PROBES,
     &vpn::VPN,
     &policy::POLICY,
@@ -110,7 +113,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
     }
     let tenants = tenant::tenants(&root, directory)?;
     let vpns = vpn::vpns(&root, role, &tenants, site::color(&node_section)?)?;
-    root.only_with_vpns(vpns.len(), &["sa"])?;
+    root.only_with_vpns(vpns.len(), &["sa", "ike"])?;
     let mut config = Config {
         node,
         forwarder: node::forwarder(&root, role)?,
@@ -127,6 +130,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         edges: Vec::new(),
         site: None,
         clouds: Vec::new(),
+        ike: Vec::new(),
     };
     let vpn_routes;
     (config.routes, vpn_routes) = route::routes(&root, &config, &vpns)?;
@@ -140,6 +144,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         config.edges = edge::edges(&root, &config, &vpns, directory)?;
         cloud::add(&root, &mut config, &vpns, &vpn_routes, directory)?;
     }
+    config.ike = ike::peers(&root, &config)?;
     jacket::check(&root, &config)?;
     Ok(config)
 }
