@@ -6,6 +6,7 @@ mod node;
 mod wire;
 
 mod decode;
+mod explain;
 mod first_run;
 mod forwarding;
 mod fragments;

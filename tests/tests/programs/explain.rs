@@ -1,0 +1,1 @@
+//! `explain` on a gateway.
