@@ -83,7 +83,7 @@ impl Report {
                 (stats.sum(|it| &it.forwarded), stats.sum(|it| &it.dropped));
             TenantRow { name: name.clone(), forwarded, forwarded_bytes, dropped }
         };
-        let vpns = tables.overlay.iter().flat_map(|overlay| &overlay.site.vpns).map(|vpn| row(&vpn.name, &vpn.stats));
+        let vpns = tables.overlays().flat_map(|overlay| &overlay.site.vpns).map(|vpn| row(&vpn.name, &vpn.stats));
         let mut tenants: Vec<_> = tables.tenants.values().map(|tenant| row(&tenant.name, &tenant.stats)).collect();
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
         Self {
@@ -136,12 +136,14 @@ impl fmt::Display for Report {
         }
         write!(f, "{ports}")?;
 
-        let mut tenants =
-            Table::new([if self.vpns.is_empty() { "Tenant" } else { "VPN" }, "Forwarded", "Bytes", "Dropped"]);
-        for tenant in self.tenants.iter().chain(&self.vpns) {
-            tenants.row(row(&tenant.name, &[tenant.forwarded, tenant.forwarded_bytes, tenant.dropped]));
+        let tenants = (!self.tenants.is_empty() || self.vpns.is_empty()).then_some(("Tenant", &self.tenants));
+        for (heading, rows) in tenants.into_iter().chain((!self.vpns.is_empty()).then_some(("VPN", &self.vpns))) {
+            let mut table = Table::new([heading, "Forwarded", "Bytes", "Dropped"]);
+            for it in rows {
+                table.row(row(&it.name, &[it.forwarded, it.forwarded_bytes, it.dropped]));
+            }
+            write!(f, "\n{table}")?;
         }
-        write!(f, "\n{tenants}")?;
 
         let mut drops = Table::new(["Dropped", "Packets", "Cause"]);
         for (reason, count) in

@@ -1,10 +1,12 @@
 //! The forwarder's end of the ring. What was learned stays in force for as long as the agent is away.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use stitch_shared::id::Vni;
 use stitch_shared::ring::{self, Channel, Receiver, Sender};
 use stitch_shared::state::{Batch, Change, Event, Local};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -47,8 +49,8 @@ pub struct Agent {
     pub caught_up: bool,
     /// Whether any agent has.
     pub has_taught: bool,
-    /// What the present agent was last told of this node.
-    told: Option<Local>,
+    /// What the present agent was last told of this node, and of its cloud in each tenant.
+    told: BTreeMap<Option<Vni>, Local>,
 }
 
 impl Agent {
@@ -61,7 +63,7 @@ impl Agent {
             stats: RingStats::default(),
             caught_up: false,
             has_taught: false,
-            told: None,
+            told: BTreeMap::new(),
         }
     }
 
@@ -74,12 +76,21 @@ impl Agent {
     }
 
     /// Tells the agent what this node is like, if that has changed. If the ring is full, the next call tries again.
-    pub fn tell(&mut self, local: Local) {
-        if let Link::Open(events, _) = &mut self.link
-            && self.told.as_ref() != Some(&local)
-            && events.try_send(&Event::Local(Box::new(local.clone()))).is_ok()
-        {
-            self.told = Some(local);
+    pub fn tell(&mut self, writer: &Writer) {
+        let Link::Open(events, _) = &mut self.link else { return };
+        // The node comes last, since the agent sends End-of-RIB once it has that.
+        let clouds = writer.cloud_locals().map(|(tenant, local)| (Some(tenant), local));
+        for (tenant, local) in clouds.chain([(None, writer.local())]) {
+            if self.told.get(&tenant) != Some(&local) {
+                let event = match tenant {
+                    Some(tenant) => Event::CloudLocal(tenant, local.clone().into()),
+                    None => Event::Local(local.clone().into()),
+                };
+                if events.try_send(&event).is_err() {
+                    return;
+                }
+                self.told.insert(tenant, local);
+            }
         }
     }
 
@@ -89,7 +100,7 @@ impl Agent {
             Link::Connecting(connecting) => {
                 let (events, batches) = connecting.await.split();
                 info!("the agent is connected");
-                (self.link, self.told) = (Link::Open(events, batches), None);
+                (self.link, self.told) = (Link::Open(events, batches), BTreeMap::new());
                 self.stats.connects += 1;
                 writer.begin_resync();
             }

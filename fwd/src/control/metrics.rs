@@ -147,7 +147,7 @@ impl Forwarder {
         let kind = |it: &Reading| match it.path.far {
             Far::Gateway(_) => Some(0),
             Far::Edge(_) => Some(1),
-            Far::Tunnel(..) => it.watched.map(|_| 2 + usize::from(it.path.course.through.is_some())),
+            Far::Tunnel(..) | Far::Cloud(..) => it.watched.map(|_| 2 + usize::from(it.path.course.through.is_some())),
             Far::Trusted(_) => it.watched.map(|_| 4),
         };
         let mut counts = [[0; Health::ALL.len()]; 5];
@@ -184,14 +184,15 @@ impl Forwarder {
     }
 
     fn site(&self, page: &mut Page) {
-        let (Some(site), Some(overlay)) = (self.writer.site(), &self.writer.tables().overlay) else { return };
+        let censuses = self.writer.sites().map(|(_, site, _)| site.census(self.now()));
+        let Some(census) = censuses.reduce(Census::plus) else { return };
+        let vpns = || self.writer.tables().overlays().flat_map(|overlay| &overlay.site.vpns);
         let mut add = |name, what, pick: fn(&TenantShare) -> &Traffic| {
-            let rows = overlay.site.vpns.iter().map(|vpn| ([vpn.name.clone()], vpn.stats.sum(pick)));
+            let rows = vpns().map(|vpn| ([vpn.name.clone()], vpn.stats.sum(pick)));
             traffic(page, name, what, &["vpn"], rows.collect());
         };
         add("vpn_forwarded", "forwarded in the VPN", |share| &share.forwarded);
         add("vpn_dropped", "that entered the VPN and were then dropped", |share| &share.dropped);
-        let census = site.census(self.now());
         let states =
             Census::STATES.into_iter().zip(census.tunnels).map(|(state, count)| ([state.into()], count as f64));
         page.gauge("stitch_tunnels", "Tunnels to other edges.", &["state"], states);

@@ -266,7 +266,7 @@ impl Forwarder {
         self.writer.work();
         self.writer.publish(tables);
         self.probing.obey(self.writer.take_orders());
-        self.agent.tell(self.writer.local());
+        self.agent.tell(&self.writer);
     }
 
     fn now(&self) -> Nanos {
@@ -285,7 +285,7 @@ impl Forwarder {
                 reply.send(Ok(self.writer.inheritance().map(|(change, _)| change).collect::<Vec<_>>()))
             }
             Request::Rekey => {
-                self.writer.keyring().ask_for_rekey();
+                self.writer.ask_for_rekey();
                 reply.send(Ok(()));
             }
             Request::Reset(port) => {
@@ -317,7 +317,7 @@ impl Forwarder {
         {
             self.booking.spawn_blocking(job);
         }
-        self.agent.tell(self.writer.local());
+        self.agent.tell(&self.writer);
         self.writer.tick(self.now())
     }
 

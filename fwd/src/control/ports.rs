@@ -146,9 +146,9 @@ impl Ports {
             mtu: port.mtu,
             addresses: port.addresses.clone(),
             duty: match (&config.site, port.vpn) {
-                (None, _) => Duty::Gateway,
+                (None, None) => Duty::Gateway,
                 (Some(_), None) => Duty::Wan,
-                (Some(_), Some(_)) => Duty::Lan,
+                (_, Some(_)) => Duty::Lan,
             },
         };
         config.ports.iter().zip(&self.attachments).map(spec).collect()
@@ -206,7 +206,7 @@ fn options(
     Ok(DeviceOptions {
         queues: workers,
         mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
-        growth: if config.site.is_some() { TUNNEL_OVERHEAD } else { 0 },
+        growth: if config.sites().next().is_some() { TUNNEL_OVERHEAD } else { 0 },
         mac: ports().find_map(|port| port.mac),
         promiscuous: interface(device).is_some(),
         sends_ipv6: ports()

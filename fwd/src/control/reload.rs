@@ -25,6 +25,8 @@ impl Fixed {
             ("[node] run-dir".into(), config.node.run_dir.display().to_string()),
             ("[forwarder] workers".into(), format!("{:?}", config.forwarder.workers)),
             ("[forwarder] flow-cache".into(), config.forwarder.flow_cache.to_string()),
+            // Buffers have room for ESP's headers only on a node that may add them.
+            ("having a [[vpn]]".into(), config.sites().next().is_some().to_string()),
             ("the list of ports".into(), format!("{names:?}")),
         ];
         for port in &config.ports {

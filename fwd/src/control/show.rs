@@ -33,13 +33,13 @@ pub enum View {
     Neighbors,
     /// BFD with neighbouring gateways and attached edges
     Bfd,
-    /// An edge's SAs with other edges, or why there are none
+    /// The SAs with other edges, or why there are none
     Tunnels,
-    /// An edge's paths to other edges, how good each is, and which policies use it
+    /// The paths to other edges, how good each is, and which policies use it
     Paths,
     /// Where an edge's WAN ports receive, inside and outside any NAT
     Sockets,
-    /// The routes of an edge's VPNs
+    /// The routes of the VPNs
     VpnRoutes,
 }
 
@@ -65,7 +65,6 @@ impl Forwarder {
     pub(super) fn show(&self, view: View) -> Answer {
         let tables = self.writer.tables();
         let later = |rows| Answer::ToMake(Box::new(tables.clone()), rows);
-        let of_site = |rows: &dyn Fn(&SiteWriter) -> Value| Answer::Made(self.writer.site().map_or(json!([]), rows));
         match view {
             View::Status => Answer::Made(self.status()),
             View::Counters => Answer::Made(json!(Report::new(tables, &self.stats))),
@@ -78,10 +77,24 @@ impl Forwarder {
             View::Neighbors => later(neighbors),
             View::Bfd => Answer::Made(self.bfd_rows()),
             View::Paths => Answer::Made(self.path_rows()),
-            View::Tunnels => of_site(&|site| site.tunnel_rows(tables, self.now())),
-            View::Sockets => of_site(&|site| site.socket_rows(tables)),
-            View::VpnRoutes => of_site(&|site| site.route_rows(tables)),
+            View::Tunnels => Answer::Made(self.of_sites(|site, tables| site.tunnel_rows(tables, self.now()))),
+            View::Sockets => Answer::Made(self.of_sites(|site, tables| site.socket_rows(tables))),
+            View::VpnRoutes => Answer::Made(self.of_sites(|site, tables| site.route_rows(tables))),
         }
+    }
+
+    /// The rows of an edge's site; or those of each of a gateway's clouds, each row behind its tenant's name.
+    pub(super) fn of_sites(&self, rows: impl Fn(&SiteWriter, &Tables) -> Value) -> Value {
+        let mut all = Vec::new();
+        for (tenant, site, tables) in self.writer.sites() {
+            let name = tenant.map(|tenant| ("tenant".to_owned(), json!(self.writer.tables().tenants[&tenant].name)));
+            let Value::Array(rows) = rows(site, tables) else { continue };
+            all.extend(rows.into_iter().map(|row| match row {
+                Value::Object(fields) => name.clone().into_iter().chain(fields).collect(),
+                other => other,
+            }));
+        }
+        all.into()
     }
 
     fn status(&self) -> Value {

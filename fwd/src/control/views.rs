@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use stitch_shared::config::PathKind;
 
 use super::Forwarder;
-use crate::probe::{Far, Reading};
+use crate::probe::{Far, Path, Reading};
+use crate::tables::{SiteWriter, Tables};
 use crate::{MILLISECOND, Nanos};
 
 /// With two decimals.
@@ -25,14 +26,25 @@ fn quality(reading: Option<&Reading>) -> [Option<f64>; 3] {
 impl Forwarder {
     /// Each path to another edge.
     pub(super) fn path_rows(&self) -> Value {
-        let (readings, underlay) = (self.probing.readings(), &self.writer.tables().underlay);
-        let overlay = self.writer.tables().overlay.as_ref();
-        let readings: HashMap<_, _> =
-            readings.iter().filter(|it| it.watched.is_some()).map(|it| (it.path, it)).collect();
-        let rows = self.writer.site().into_iter().flat_map(|site| site.paths()).filter_map(|view| {
+        let watched = self.probing.readings().into_iter().filter(|it| it.watched.is_some());
+        let readings: HashMap<_, _> = watched.map(|it| (it.path, it)).collect();
+        self.of_sites(|site, tables| Self::paths_of(site, tables, &readings))
+    }
+
+    fn paths_of(
+        site: &SiteWriter,
+        Tables { overlay, underlay, .. }: &Tables,
+        readings: &HashMap<Path, Reading>,
+    ) -> Value {
+        let overlay = overlay.as_ref();
+        let rows = site.paths().filter_map(|view| {
             let ((edge, kind), course) = (view.path.to_edge()?, view.path.course);
+            let far = if let Far::Tunnel(id, slot) = view.path.far { overlay?.far(id, slot) } else { view.path.far };
             let in_clear = overlay.and_then(|it| it.trusted_end(edge, &course)).filter(|_| kind == PathKind::Trusted);
-            let (reading, port) = (readings.get(&view.path).copied(), &underlay.ports()[course.port?]);
+            let (reading, port) = (
+                readings.get(&Path { far, course }),
+                &underlay.ports()[course.port.or_else(|| Some(underlay.hop(course.to.ip()).ok()?.port))?],
+            );
             let (verdict, falls) = reading.and_then(|reading| reading.watched).unwrap_or_default();
             let [loss, delay, jitter] = quality(reading);
             Some(json!({
@@ -59,7 +71,7 @@ impl Forwarder {
             let (kind, neighbor, tenant) = match reading.path.far {
                 Far::Gateway(id) => ("gateway", id, None),
                 Far::Edge(key) => ("edge", key.id, tables.tenants.get(&key.tenant).map(|tenant| &tenant.name)),
-                Far::Tunnel(..) | Far::Trusted(_) => return None,
+                Far::Tunnel(..) | Far::Cloud(..) | Far::Trusted(_) => return None,
             };
             let [loss, delay, jitter] = quality(Some(reading));
             Some(json!({

@@ -12,6 +12,7 @@
 //! | `replay` | each packet | whether it has been seen before |
 //! | `police` | each packet | size and rate |
 //! | `rewrite` | each packet | the new headers, MAC and checksums |
+//! | `cloud` | what is left, on a gateway with VPNs | whether it ends here; then [an edge's stages](crate::edge) take over |
 //! | `count` | each packet | nothing: it runs once the queues have had their say |
 //!
 //! Each stage runs over the whole burst before the next starts, so that one packet's memory loads while another is
@@ -21,6 +22,7 @@
 mod admit;
 mod authenticate;
 mod cache;
+mod cloud;
 mod count;
 mod flow;
 mod foresee;
@@ -45,6 +47,7 @@ use self::key::FlowKey;
 pub(crate) use self::steer::Bearing;
 use crate::Nanos;
 use crate::drop::DropReason;
+use crate::edge::{self, Tally};
 use crate::mac::Mac;
 use crate::mac::kernel::Suffix;
 use crate::probe::Mailbox;
@@ -148,7 +151,7 @@ struct Packet {
     /// The SPI of the AH or ESP-NULL that it came in, or 0.
     jacket: u32,
     authentic: bool,
-    /// `None` while it is still on its way through the stages.
+    /// `None` while it is still on its way through the stages, and once a cloud's stages have taken it.
     fate: Option<Fate>,
 }
 
@@ -197,13 +200,24 @@ pub struct Pipeline {
     packets: [Packet; BURST],
     len: usize,
     common_port: Option<u16>,
+    /// Made for the first frame that may need them.
+    cloud: Option<Box<edge::cloud::Stages>>,
 }
 
 impl Pipeline {
     /// The pipeline of worker number `worker`, which caches up to `flows` flows.
     pub fn new(worker: usize, flows: usize, stats: Arc<WorkerStats>) -> Self {
         let (mailbox, cache) = (Arc::default(), Cache::new(flows));
-        Self { worker, stats, mailbox, cache, packets: [Packet::default(); BURST], len: 0, common_port: None }
+        Self {
+            worker,
+            stats,
+            mailbox,
+            cache,
+            packets: [Packet::default(); BURST],
+            len: 0,
+            common_port: None,
+            cloud: None,
+        }
     }
 
     /// The same, with what it has for the prober going to `mailbox`.
@@ -241,9 +255,14 @@ impl Pipeline {
             replay::run(packets, cache, windows, &self.stats);
         }
         if needs.policing {
-            police::run(packets, frames, cache, tables, &self.mailbox, arrival);
+            police::run(packets, frames, cache, tables, &self.mailbox, &arrival);
         }
         self.common_port = rewrite::run(packets, frames, cache);
+        if let (None, Some(clouds)) = (self.common_port, &tables.clouds) {
+            let (mailbox, now) = (&*self.mailbox, frames.last().map_or(0, arrival));
+            let setting = edge::cloud::Setting { tables, mailbox, device, worker: self.worker, now };
+            cloud::run(packets, frames, (clouds, &unrecorded), self.cloud.get_or_insert_default(), setting);
+        }
     }
 
     /// The port by which every frame of the last burst leaves, if they all leave by one.
@@ -255,7 +274,18 @@ impl Pipeline {
     /// The fate of frame `index` of the last burst.
     #[inline(always)]
     pub fn fate(&self, index: usize) -> Fate {
-        self.packets[index].fate.expect("the last stage decides on every packet")
+        let ended = || Some(self.cloud.as_ref()?.fate(index));
+        self.packets[index].fate.or_else(ended).expect("the last stage decides on every packet")
+    }
+
+    /// The stages that have taken frame `index`, if it has ended in a cloud.
+    fn cloud_of(&self, index: usize) -> Option<&edge::cloud::Stages> {
+        self.cloud.as_deref().filter(|_| self.packets[index].fate.is_none())
+    }
+
+    /// How frame `index` is to be counted, if it has ended in a cloud.
+    pub fn tally(&self, index: usize) -> Option<Tally> {
+        Some(self.cloud_of(index)?.tally(index))
     }
 
     /// The port by which frame `index` came.
@@ -264,21 +294,36 @@ impl Pipeline {
         self.packets[index].port.into()
     }
 
-    /// The port and the neighbour that frame `index` waits for, if it is [`Fate::Unresolved`].
+    /// The port and the neighbour that frame `index` waits for, if it is [`Fate::Unresolved`] or [`Fate::Parked`].
     pub fn awaited(&self, index: usize) -> Option<(usize, IpAddr)> {
+        if let Some(cloud) = self.cloud_of(index) {
+            return cloud.awaited(index);
+        }
         let hop = self.cache[self.packets[index].slot].way?.hop.ok()?;
         Some((hop.port, hop.neighbor))
     }
 
     /// Gives frame `index` another fate after all, as when a queue does not take it.
     pub fn overrule(&mut self, index: usize, fate: Fate) {
-        self.packets[index].fate = Some(fate);
+        match (&mut self.packets[index].fate, &mut self.cloud) {
+            (None, Some(cloud)) => cloud.overrule(index, fate),
+            (own, _) => *own = Some(fate),
+        }
     }
 
     /// Counts the last burst, once its fates are final. A frame that waits is counted when it is tried for the last time.
     #[inline]
     pub fn count(&self) {
         count::run(&self.packets[..self.len], &self.cache, &self.stats, self.worker);
+    }
+
+    /// Counts the frames of the last burst that have ended in a cloud, which [`Pipeline::count`] leaves out.
+    #[inline]
+    pub fn count_ended(&self, tables: &Tables) {
+        if let (None, Some(cloud)) = (self.common_port, &self.cloud) {
+            let ended = (0..self.len).filter(|&index| self.packets[index].fate.is_none());
+            ended.for_each(|index| cloud.count(index, tables, &self.stats, self.worker));
+        }
     }
 }
 

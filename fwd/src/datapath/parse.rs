@@ -21,7 +21,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &[F], seeds: &Seeds, tables
     // What belongs to none of the device's ports is counted on its first.
     let (underlay, local) = (&tables.underlay, tables.underlay.local());
     let first = underlay.ports().iter().position(|port| port.attachment.device == device).unwrap_or(0);
-    let untagged = underlay.ports()[first].vlan == 0;
+    let untagged = underlay.ports()[first].vlan == 0 && !underlay.ports()[first].is_lan;
     for (packet, frame) in packets.iter_mut().zip(frames) {
         (packet.port, packet.len, packet.authentic) = (first as u16, frame.bytes().len() as u16, false);
         packet.jacket = 0;
@@ -61,6 +61,10 @@ fn outer_headers(
         .find(|(_, port)| (port.attachment.device, port.vlan) == (device, link.vlan))
         .ok_or(DropReason::WrongVlan)?;
     packet.port = index as u16;
+    // What a host in a cloud sends is its VPN's, whatever it looks like.
+    if port.is_lan {
+        return Err(DropReason::NotTunnel);
+    }
     packet.outer =
         Outer::parse(frame, link, Checked { maybe_unfinished: port.attachment.is_linux, ..checked }, underlay.local())?;
     Ok(())

@@ -9,6 +9,7 @@ use crate::Nanos;
 use crate::drop::DropReason;
 use crate::probe::{Letter, Mailbox};
 use crate::tables::Tables;
+use crate::tables::limiter::Limiter;
 use crate::wire::ip::Ip;
 
 #[inline]
@@ -65,15 +66,7 @@ fn too_big(packet: &Packet, plan: &Plan, tables: &Tables, now: Nanos) -> Fate {
     }
 }
 
-/// The edge's limit comes first, so that an edge that floods takes no more than its own of the tenant's.
 #[inline(always)]
 fn is_within_rates(plan: &Plan, octets: u64, now: Nanos) -> bool {
-    if plan.edge_limiter.as_ref().is_some_and(|edge| !edge.admit(now, octets)) {
-        return false;
-    }
-    let admitted = plan.tenant_limiter.as_ref().is_none_or(|tenant| tenant.admit(now, octets));
-    if let Some(edge) = plan.edge_limiter.as_ref().filter(|_| !admitted) {
-        edge.refund(octets);
-    }
-    admitted
+    Limiter::admit_both(plan.edge_limiter.as_deref(), plan.tenant_limiter.as_deref(), now, octets)
 }

@@ -76,7 +76,8 @@ impl<'a> Steering<'a> {
     fn plan(&mut self, tenant: &Tenant) -> Result<Plan, DropReason> {
         let (tables, repr, from_edge) = (self.tables, &self.header.repr, self.sender.edge());
         let ttl = repr.ttl.checked_sub(1).ok_or(DropReason::TtlExpired)?;
-        let endpoint = self.endpoint()?;
+        let cloud = tables.cloud_for(repr, from_edge.map(|edge| edge.key.id).or(repr.originator), self.spi);
+        let endpoint = cloud.map_or_else(|| self.endpoint(), |cloud| Ok(&cloud.endpoint))?;
 
         // Only a gateway's word counts for which Includes have been met.
         let mut rules = repr.rules.clone();
@@ -88,6 +89,9 @@ impl<'a> Steering<'a> {
         let bearing = Bearing { backbone, repr, spi: self.spi, attached, gateways: &endpoint.gateways };
         let step = bearing.step(&rules)?;
         let next = match step {
+            Step::Arrived if cloud.is_some() && self.header.is_control() => return Err(DropReason::BadPayload),
+            // That stands unless the tenant's cloud has the SA.
+            Step::Arrived if cloud.is_some() => return Err(DropReason::UnknownSpi),
             Step::Arrived => to_edge(endpoint, repr.endpoint)?,
             Step::Via(_) if ttl == 0 => return Err(DropReason::TtlExpired),
             Step::Via(gateway) => self.to_gateway(gateway)?,

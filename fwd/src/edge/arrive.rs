@@ -11,14 +11,13 @@ use crate::prefetch;
 use crate::probe::Letter;
 use crate::tables::overlay::Side;
 use crate::tables::underlay::Port;
+use crate::wire::NAT_KEEPALIVE;
 use crate::wire::ip::{Address, Ip};
 use crate::wire::outer::{Checked, Link, Outer, is_cut_segment};
 use crate::wire::probe::is_stun;
 
 /// The longest STUN answer that is looked at (RFC 8489 §6.1).
 const LONGEST_STUN: usize = 1280;
-/// RFC 3948 §2.3.
-const NAT_KEEPALIVE: [u8; 1] = [0xff];
 
 /// Which of the later stages have anything to do.
 #[derive(Clone, Copy, Default)]

@@ -35,21 +35,19 @@ impl Tally {
         worker: usize,
     ) {
         let came_by = &stats.ports[usize::from(self.port)];
-        let vpn =
-            self.vpn.zip(tables.overlay.as_ref()).and_then(|(vpn, overlay)| overlay.site.vpns.get(usize::from(vpn)));
-        let share = vpn.map(|vpn| &vpn.stats.0[worker]);
+        let shares = self.vpn.map_or(&[][..], |vpn| tables.vpn_stats(vpn)).iter().map(|stats| &stats.0[worker]);
         match (fate, self.answered) {
             (Fate::Parked { .. } | Fate::Split { .. } | Fate::Unresolved | Fate::TooBig { .. }, _) => return,
             (_, Some(reason)) | (Fate::Drop(reason), None) => {
                 came_by.dropped[reason as usize].add(frames, received);
-                share.inspect(|share| share.dropped.add(frames, received));
+                shares.for_each(|share| share.dropped.add(frames, received));
                 if let Fate::Forward { port } = fate {
                     stats.ports[usize::from(port)].icmp_errors.add(frames);
                 }
             }
             (Fate::Forward { port } | Fate::Cut { port }, None) => {
                 stats.ports[usize::from(port)].forwarded.add(frames, sent);
-                share.inspect(|share| share.forwarded.add(frames, sent));
+                shares.for_each(|share| share.forwarded.add(frames, sent));
             }
             (Fate::Host | Fate::Taken, None) => came_by.to_host.add(frames, received),
         }

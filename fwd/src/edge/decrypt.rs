@@ -8,7 +8,7 @@ use super::{Packet, Scene, Stage};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::prefetch;
-use crate::probe::{Course, Far, Letter, Path, Through};
+use crate::probe::{Course, Letter, Path, Through};
 use crate::tables::overlay::Receiver;
 use crate::wire::inner::{self, Content};
 use crate::wire::probe::Probe;
@@ -16,6 +16,18 @@ use crate::wire::{ESP_HEADER, octets};
 
 #[inline]
 pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>, spare: &mut Vec<u8>) {
+    run_admitting(packets, frames, scene, spare, |_, _| Ok(()));
+}
+
+/// The same, where `admit` may refuse the sender of an authentic packet, which it is told with the packet's index.
+#[inline(always)]
+pub fn run_admitting<F: Frame>(
+    packets: &mut [Packet],
+    frames: &mut [F],
+    scene: Scene<'_>,
+    spare: &mut Vec<u8>,
+    mut admit: impl FnMut(usize, &Receiver) -> Result<(), DropReason>,
+) {
     let (mut candidates, mut last): ([&[Receiver]; BURST], (_, &[Receiver])) = ([&[]; BURST], (None, &[]));
     for ((packet, frame), candidates) in packets.iter_mut().zip(frames.iter()).zip(&mut candidates) {
         let Stage::Esp(..) = packet.stage else { continue };
@@ -34,7 +46,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
         receiver.sa.prefetch();
     }
 
-    for ((packet, frame), candidates) in packets.iter_mut().zip(frames).zip(candidates) {
+    for (index, ((packet, frame), candidates)) in packets.iter_mut().zip(frames).zip(candidates).enumerate() {
         let Stage::Esp(delivery, gateway) = packet.stage else { continue };
         let (frame, start, end) = (frame.bytes_mut(), usize::from(packet.outer.start), usize::from(packet.outer.end));
         let opened = match candidates {
@@ -42,6 +54,7 @@ pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>,
             _ => try_each(candidates, &mut frame[start..end], spare),
         };
         let entered = opened.and_then(|(receiver, (payload, next_header))| {
+            admit(index, receiver)?;
             let (frame, start) = (&mut frame[..start + payload.end], start + payload.start);
             match inner::unwrap(&frame[start..], next_header, &receiver.ends).ok_or(DropReason::BadEsp)? {
                 Content::Client { at, ipv6, vpn } => {
@@ -98,10 +111,16 @@ fn post(
     let probe = Probe::parse(payload, &receiver.ends).ok_or(DropReason::BadProbe)?;
     let ((peer, slot), policy) = (receiver.tunnel, scene.overlay.site.selectors.len());
     let gateway = gateway.map(|index| scene.overlay.uplinks[usize::from(index)].id);
+    // What a gateway takes out of GENEVE itself has come by no uplink.
+    let gateway = gateway.or((delivery == Delivery::Geneve).then_some(scene.overlay.site.id));
     let through = gateway.map(|gateway| Through { gateway, endpoint: peer, policy });
     let to = if through.is_some() { (outer.sender().ip(), delivery.port()).into() } else { outer.sender() };
     let course = Course { port: Some(tally.port.into()), local_port: delivery.port(), to, through };
-    let letter =
-        Letter::Probe { back: Path { far: Far::Tunnel(peer, slot), course }, probe, is_proven: true, at: scene.now };
+    let letter = Letter::Probe {
+        back: Path { far: scene.overlay.far(peer, slot), course },
+        probe,
+        is_proven: true,
+        at: scene.now,
+    };
     scene.mailbox.post(&receiver.probes, scene.now, || letter).map(|()| Stage::Done(Fate::Taken))
 }

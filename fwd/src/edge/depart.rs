@@ -68,6 +68,10 @@ pub fn run<F: Frame>(
                 (packet.sent_len, packet.tally.left_in_clear) = (len, true);
                 leave(way.outfit.port, way.awaited.is_some(), &mut packet.awaited, || way.awaited)
             }),
+            Exit::Private(way) => way.wrap(frame, ip, &mut signer).map(|len| {
+                packet.sent_len = len;
+                leave(way.outfits[0].port, way.awaited.is_some(), &mut packet.awaited, || way.awaited)
+            }),
             Exit::Lan(index, via) => {
                 let port = &scene.tables.underlay.ports()[usize::from(index)];
                 let to = via.as_ref().map_or(ip.destination, |&via| via.into());

@@ -35,6 +35,7 @@ pub fn foresee<'a>(
         (Err(Snag::Local), _) => Forecast::Local,
         (Err(Snag::Drop(reason)), _) => Forecast::Drop(reason),
         (Err(Snag::TooBig(_)), _) | (Ok(()), None) => Forecast::Drop(DropReason::TooBig),
+        (Ok(()), Some(Exit::Private(_))) => unreachable!("only a gateway has private edges"),
         (Ok(()), Some(Exit::Lan(port, &via))) => Forecast::Lan(port.into(), via),
         (Ok(()), Some(Exit::Tunnel(way, _))) => Forecast::Tunnel(way),
         (Ok(()), Some(Exit::Clear(way, _))) => Forecast::Clear(way),

@@ -16,6 +16,7 @@
 
 mod arrive;
 mod clear;
+pub(crate) mod cloud;
 mod count;
 mod decrypt;
 mod depart;
@@ -79,6 +80,17 @@ struct Packet {
 }
 
 impl Packet {
+    fn blank() -> Self {
+        let (outer, ip, tally) = Default::default();
+        Self { stage: DropReason::BadFrame.into(), outer, ip, tally, sent_len: 0, awaited: None }
+    }
+
+    /// The port and the neighbour that it waits for, if it is [`Fate::Parked`].
+    fn awaited(&self) -> Option<(usize, IpAddr)> {
+        let Some(Fate::Parked { port }) = self.fate() else { return None };
+        Some((port.into(), self.awaited?))
+    }
+
     /// Reads the client's header at `at`.
     #[inline(always)]
     fn read_ip(&mut self, frame: &[u8], at: usize, ipv6: bool, summed: bool) -> Result<(), DropReason> {
@@ -120,10 +132,8 @@ pub struct Pipeline {
 impl Pipeline {
     /// The pipeline of worker number `worker`.
     pub fn new(worker: usize, stats: Arc<WorkerStats>, mailbox: Arc<Mailbox>) -> Self {
-        let (outer, ip, tally) = Default::default();
-        let packet = Packet { stage: DropReason::BadFrame.into(), outer, ip, tally, sent_len: 0, awaited: None };
         let (headers, neighbors, spare) = Default::default();
-        Self { worker, stats, mailbox, headers, neighbors, packets: [packet; BURST], len: 0, spare }
+        Self { worker, stats, mailbox, headers, neighbors, packets: [Packet::blank(); BURST], len: 0, spare }
     }
 
     /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be sent.
@@ -168,8 +178,7 @@ impl Pipeline {
 
     /// The port and the neighbour that frame `index` waits for, if it is [`Fate::Parked`].
     pub fn awaited(&self, index: usize) -> Option<(usize, IpAddr)> {
-        let Fate::Parked { port } = self.fate(index) else { return None };
-        Some((port.into(), self.packets[index].awaited?))
+        self.packets[index].awaited()
     }
 
     /// Gives frame `index` another fate after all.

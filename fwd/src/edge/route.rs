@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use stitch_shared::id::VpnId;
 
 use super::arrive::to_lan_twin;
-use super::{Packet, Scene, Stage, policy};
+use super::{Packet, Scene, Stage, cloud, policy};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::prefetch;
 use crate::probe::Health;
-use crate::tables::overlay::{ClearWay, Entry, Lane, Side, Target, Way};
+use crate::tables::overlay::{ClearWay, Entry, Lane, PrivateWay, Side, Target, Way};
 use crate::wire::envelope::{ethernet_len, put_ethernet};
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::Ip;
@@ -23,6 +23,8 @@ pub enum Exit<'a> {
     Tunnel(&'a Way, VpnId),
     /// The same in clear, by a trusted port.
     Clear(&'a ClearWay, VpnId),
+    /// From a gateway to a private edge, in clear.
+    Private(&'a PrivateWay),
     /// By the LAN port with this index, to this router or else to its destination.
     Lan(u16, &'a Option<IpAddr>),
 }
@@ -37,6 +39,12 @@ pub enum Snag {
 
 #[inline]
 pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'a>, exits: &mut [Option<Exit<'a>>]) {
+    follow_all(packets, frames, scene, entries(packets, scene), exits);
+}
+
+/// The route of each client's packet.
+#[inline(always)]
+pub fn entries<'a>(packets: &[Packet], scene: Scene<'a>) -> [Option<&'a Entry>; BURST] {
     let (mut entries, mut last) = ([None; BURST], (None, None));
     for (packet, entry) in packets.iter().zip(&mut entries) {
         if let (Stage::Client, Some(vpn)) = (packet.stage, packet.tally.vpn) {
@@ -58,7 +66,18 @@ pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<
             prefetch(lanes.as_ptr().cast::<u8>().wrapping_add(64));
         }
     }
+    entries
+}
 
+/// Gives each client's packet the exit that its entry leads to.
+#[inline(always)]
+pub fn follow_all<'a, F: Frame>(
+    packets: &mut [Packet],
+    frames: &mut [F],
+    scene: Scene<'a>,
+    entries: [Option<&'a Entry>; BURST],
+    exits: &mut [Option<Exit<'a>>],
+) {
     for (((packet, frame), exit), entry) in packets.iter_mut().zip(frames).zip(exits).zip(entries) {
         let (Stage::Client, Some(vpn), ip) = (packet.stage, packet.tally.vpn, &packet.ip) else { continue };
         match follow(entry, ip, frame.bytes(), vpn, scene, exit) {
@@ -70,6 +89,9 @@ pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<
                 if ip.is_syn(frame.bytes()) {
                     clamp(frame.bytes_mut(), ip, *exit, vpn, scene);
                 }
+            }
+            Err(Snag::TooBig(_)) if cloud::may_cut_later(ip, frame.bytes(), *exit, vpn, scene.overlay) => {
+                ip.take_hop(frame.bytes_mut());
             }
             Err(snag) => *exit = answer(packet, frame, snag, scene),
         }
@@ -124,6 +146,10 @@ pub fn follow<'a>(
             *exit = Some(Exit::Lan(port, via));
             scene.tables.underlay.ports()[usize::from(port)].mtu
         }
+        Target::Reach(reach, _) if let Some(way) = scene.overlay.private_way(reach, vpn) => {
+            *exit = Some(Exit::Private(way));
+            way.mtu
+        }
         Target::Reach(reach, far) => {
             let lane = lane(reach).ok_or(Snag::Drop(DropReason::NoSa))?;
             if let Some((way, _)) = in_clear(lane, far) {
@@ -148,7 +174,12 @@ pub fn follow<'a>(
 fn clamp(frame: &mut [u8], ip: &Ip, exit: Option<Exit<'_>>, vpn: u8, scene: Scene<'_>) {
     let back = Ip { source: ip.destination, destination: ip.source, ..*ip };
     for exit in [exit, exit_for(&back, frame, vpn, scene)] {
-        if let Some(Exit::Tunnel(&Way { mtu, .. }, _) | Exit::Clear(&ClearWay { mtu, .. }, _)) = exit {
+        if let Some(
+            Exit::Tunnel(&Way { mtu, .. }, _)
+            | Exit::Clear(&ClearWay { mtu, .. }, _)
+            | Exit::Private(&PrivateWay { mtu, .. }),
+        ) = exit
+        {
             ip.clamp_mss(frame, mtu);
         }
     }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, ensure};
 use sha2::{Digest, Sha256};
 use stitch_shared::auth::{self, Hash, Protocol};
-use stitch_shared::config::{Config, Sa, SaKey};
+use stitch_shared::config::{Config, Sa, SaKey, Site};
 use stitch_shared::id::NodeId;
 use stitch_shared::ipsec::Suite;
 
@@ -74,6 +74,14 @@ pub struct Associations {
     pub jackets: Jackets,
 }
 
+impl Associations {
+    /// Those of `[[sa]]` that have these other ends and IDs.
+    pub fn only(&self, keys: &[(NodeId, u32)]) -> Self {
+        let tunnels = keys.iter().filter_map(|key| Some((*key, self.get(key)?.clone()))).collect();
+        Self { tunnels, ..Self::default() }
+    }
+}
+
 impl std::ops::Deref for Associations {
     type Target = BTreeMap<(NodeId, u32), Arc<Association>>;
 
@@ -89,13 +97,16 @@ impl Established {
     }
 
     /// The SAs of `config`, ready to use.
-    pub fn open(&mut self, config: &Config) -> anyhow::Result<Associations> {
-        let sas = config.site.as_ref().map_or(&[][..], |site| &site.sas);
+    pub fn open<'a>(&mut self, config: &'a Config) -> anyhow::Result<Associations> {
+        let with_window = |(config, site): (&Config, &'a Site)| {
+            site.sas.iter().zip(std::iter::repeat(config.forwarder.replay_window))
+        };
+        let sas: Vec<_> = config.sites().flat_map(with_window).collect();
         if self.on_disk && self.ledger.is_none() && (!sas.is_empty() || config.jackets().next().is_some()) {
             self.ledger = Some(Ledger::open(&config.node.state_dir)?);
         }
-        let mut open = |sa: &Sa| {
-            let data = self.duplex(sa, config.forwarder.replay_window).with_context(|| format!("sa {}", sa.id))?;
+        let mut open = |&(sa, window): &(&Sa, u32)| {
+            let data = self.duplex(sa, window).with_context(|| format!("sa {}", sa.id))?;
             Ok(((sa.peer, sa.id), Arc::new(Association { suite: sa.suite, data, probes: None, life: None })))
         };
         let tunnels = sas.iter().map(&mut open).collect::<anyhow::Result<_>>()?;

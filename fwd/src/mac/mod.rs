@@ -228,7 +228,8 @@ impl HopKeys {
         let (header, payload) = datagram.split_at(shape.len.into());
         let [before, after] = shape.covered(header);
         let mac = if self.per_packet {
-            let covered = if geneve::is_control(header) { payload } else { &payload[..payload.len().min(ESP_HEADER)] };
+            let covered =
+                if geneve::protects_itself(header) { &payload[..payload.len().min(ESP_HEADER)] } else { payload };
             keyed.mac(&[before, after, &(payload.len() as u16).to_be_bytes(), covered])
         } else {
             keyed.mac(&[before, after])
@@ -239,7 +240,7 @@ impl HopKeys {
     /// Does once, for the kernel, the work that all packets with this header share. `None` if the kernel cannot
     /// compute these MACs.
     pub fn prepare(&self, key: &Key, header: &[u8], shape: Shape) -> Option<Box<kernel::Prepared>> {
-        if !self.per_packet || !matches!(key.keyed, Keyed::Sha256(_)) || geneve::is_control(header) {
+        if !self.per_packet || !matches!(key.keyed, Keyed::Sha256(_)) || !geneve::protects_itself(header) {
             return None;
         }
         kernel::Prepared::new(key.secret.expose(), &shape.covered(header)).map(Box::new)

@@ -43,6 +43,8 @@ pub enum Far {
     Edge(EdgeKey),
     /// Another edge, through the SAs with that port of it, or with 0 for the node.
     Tunnel(NodeId, u32),
+    /// The same, through the SAs that this gateway has with an edge of a tenant.
+    Cloud(EdgeKey, u32),
     /// Another edge, in clear between trusted ports.
     Trusted(NodeId),
 }
@@ -106,8 +108,9 @@ impl Path {
     /// The other edge and the kind of path to it, unless it is a link between neighbours.
     pub fn to_edge(&self) -> Option<(NodeId, PathKind)> {
         match self.far {
-            Far::Tunnel(id, _) if self.course.through.is_some() => Some((id, PathKind::Backbone)),
-            Far::Tunnel(id, _) => Some((id, PathKind::Direct)),
+            Far::Tunnel(id, _) | Far::Cloud(EdgeKey { id, .. }, _) => {
+                Some((id, if self.course.through.is_some() { PathKind::Backbone } else { PathKind::Direct }))
+            }
             Far::Trusted(id) => Some((id, PathKind::Trusted)),
             Far::Gateway(_) | Far::Edge(_) => None,
         }

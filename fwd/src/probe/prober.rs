@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use stitch_shared::config::{Class, Probes};
+use stitch_shared::state::EdgeKey;
 
 use super::stun::Client;
 use super::watch::{Context, Watch};
@@ -197,7 +198,9 @@ impl Prober {
         match far {
             Far::Gateway(_) => nanos(self.settings.interval),
             Far::Edge(_) => nanos(self.settings.interval).max(self.least_gap()),
-            Far::Tunnel(..) | Far::Trusted(_) => nanos(self.settings.tunnel_interval).max(self.least_gap()),
+            Far::Tunnel(..) | Far::Cloud(..) | Far::Trusted(_) => {
+                nanos(self.settings.tunnel_interval).max(self.least_gap())
+            }
         }
     }
 
@@ -312,7 +315,7 @@ impl Prober {
         let is_up = session.bfd.state() == State::Up;
 
         let (rank, own_timeout) = if let Some(watch) = &mut session.watch {
-            watch.note_traffic(tables.overlay.as_ref().map_or(0, |overlay| overlay.traffic_with(far)), now);
+            watch.note_traffic(tables.overlay_of(far).map_or(0, |(overlay, far)| overlay.traffic_with(far)), now);
             if watch.judge(is_up, &self.classes, now) {
                 self.reports.insert((far, Some(course)), Report::Verdict(path, watch.verdict));
             }
@@ -368,7 +371,9 @@ impl Path {
             (Far::Gateway(id), Some(overlay)) => overlay.uplink(id).is_some(),
             (Far::Gateway(id), None) => tables.adjacencies.by_id.contains_key(&id),
             (Far::Edge(key), _) => tables.edges.get(key).is_some(),
-            (Far::Tunnel(id, slot), overlay) => overlay.iter().any(|it| it.tunnels.contains_key(&(id, slot))),
+            (Far::Tunnel(id, slot) | Far::Cloud(EdgeKey { id, .. }, slot), _) => {
+                tables.overlay_of(self.far).is_some_and(|(overlay, _)| overlay.tunnels.contains_key(&(id, slot)))
+            }
             (Far::Trusted(id), overlay) => overlay.iter().any(|it| it.trusted_end(id, &self.course).is_some()),
         }
     }

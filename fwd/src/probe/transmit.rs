@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use stitch_shared::id::{NodeId, Vni};
-use stitch_shared::state::Inner;
+use stitch_shared::state::{EdgeKey, Inner};
 
 use super::{Course, Far, Outgoing, Path};
 use crate::drop::DropReason;
@@ -53,8 +53,11 @@ pub fn frames(tables: &Tables, outgoing: &Outgoing, send: &mut dyn FnMut(usize, 
             };
             in_geneve(tables, &course, vni, [here, id], credentials.ok_or(Obstacle::Other)?, &probe, send)
         }
-        Outgoing::Probe(Path { far: Far::Tunnel(peer, slot), course }, probe) => {
-            let overlay = tables.overlay.as_ref().ok_or(Obstacle::Other)?;
+        Outgoing::Probe(
+            Path { far: far @ (Far::Tunnel(peer, slot) | Far::Cloud(EdgeKey { id: peer, .. }, slot)), course },
+            probe,
+        ) => {
+            let (overlay, _) = tables.overlay_of(far).ok_or(Obstacle::Other)?;
             let keys = overlay.tunnels.get(&(peer, slot)).ok_or(Obstacle::Other)?;
             let mut on = |sas: &Duplex, probe| in_esp(tables, overlay, &course, peer, sas, probe, send);
             on(keys.sending.probing(), Some(&probe))?;

@@ -64,6 +64,20 @@ impl Limiter {
         taken.is_ok()
     }
 
+    /// Takes `octets` from an edge's limit and its tenant's, or from neither. The edge's comes first, so that an edge that
+    /// floods takes no more than its own of the tenant's.
+    #[inline(always)]
+    pub fn admit_both(edge: Option<&Self>, tenant: Option<&Self>, now: Nanos, octets: u64) -> bool {
+        if edge.is_some_and(|edge| !edge.admit(now, octets)) {
+            return false;
+        }
+        let admitted = tenant.is_none_or(|tenant| tenant.admit(now, octets));
+        if let Some(edge) = edge.filter(|_| !admitted) {
+            edge.refund(octets);
+        }
+        admitted
+    }
+
     /// Gives back what [`Limiter::admit`] took for a packet that was not sent after all.
     pub fn refund(&self, units: u64) {
         self.full_at.fetch_sub(self.cost(units), Relaxed);

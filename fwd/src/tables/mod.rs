@@ -5,6 +5,7 @@
 //! change with each packet (rate limits, replay windows, counters) is atomic, and is handed on between generations.
 
 pub mod backbone;
+pub mod cloud;
 pub mod edges;
 pub mod limiter;
 pub mod overlay;
@@ -24,6 +25,7 @@ use stitch_shared::id::{NodeId, Vni};
 use stitch_shared::state::Key;
 
 use self::backbone::Backbone;
+use self::cloud::Clouds;
 use self::edges::Edges;
 use self::limiter::Limiter;
 use self::overlay::Overlay;
@@ -65,6 +67,8 @@ pub struct Tables {
     pub errors: Arc<Limiter>,
     /// An edge's tables. It has no tenants, edges, backbone or windows.
     pub overlay: Option<Overlay>,
+    /// The same for each tenant that has a VPN on this gateway, if any has.
+    pub clouds: Option<Clouds>,
     /// The SAs with neighbours whose mode is `ah` or `esp-null`.
     pub jackets: Jackets,
 }
@@ -87,7 +91,7 @@ impl Tables {
     pub fn rewind(&self) {
         self.windows.iter().for_each(|windows| windows.rewind());
         self.jackets.inbound().for_each(|sa| sa.rewind());
-        let receivers = self.overlay.iter().flat_map(|overlay| overlay.receivers.values());
+        let receivers = self.overlays().flat_map(|overlay| overlay.receivers.values());
         receivers.flat_map(|all| all.iter()).for_each(|receiver| receiver.sa.rewind());
     }
 }

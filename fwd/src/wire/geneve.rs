@@ -180,10 +180,26 @@ pub fn is_control(header: &[u8]) -> bool {
     header[1] & CONTROL_PACKET != 0
 }
 
+/// Whether the payload is ESP, of which a `packet` MAC covers only the start.
+pub fn protects_itself(header: &[u8]) -> bool {
+    !is_control(header) && header[2..4] == [0, PROTOCOL_ESP]
+}
+
+/// The tenant and the length of a header that has been found to have no multi-segment option, if ESP follows it.
+pub fn unmarked_esp(datagram: &[u8]) -> Option<(Vni, u16)> {
+    let header @ &[first, .., a, b, c, _] = octets::<BASE>(datagram, 0)?;
+    protects_itself(header).then(|| (Vni::from_octets([a, b, c]), header_len(first) as u16))
+}
+
+/// Makes `header` that of a client's IP packet (multisegment-sdwan-02 Appendix B).
+pub fn mark_as_cleartext(header: &mut [u8], ipv6: bool) {
+    put16(header, 2, ethertype(ipv6));
+}
+
 /// Makes `header` that of a probe: a control message that holds an IP packet (RFC 9521 §5).
 pub fn mark_as_probe(header: &mut [u8], ipv6: bool) {
     header[1] |= CONTROL_PACKET;
-    put16(header, 2, ethertype(ipv6));
+    mark_as_cleartext(header, ipv6);
 }
 
 /// A received header that has passed every check of its form.
@@ -247,6 +263,12 @@ impl<'a> Header<'a> {
     /// Whether the Protocol Type is ESP's.
     pub fn carries_esp(&self) -> bool {
         self.bytes[2..4] == [0, PROTOCOL_ESP]
+    }
+
+    /// If a client's IP packet follows, whether that is IPv6.
+    pub fn cleartext(&self) -> Option<bool> {
+        let protocol = be16(self.bytes, 2).filter(|_| !self.is_control())?;
+        matches!(protocol, ETHERTYPE_IPV4 | ETHERTYPE_IPV6).then_some(protocol == ETHERTYPE_IPV6)
     }
 
     /// Whether the O bit is set.

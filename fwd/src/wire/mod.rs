@@ -20,6 +20,9 @@ pub use stitch_shared::state::{ESP_UDP_PORT, GENEVE_PORT};
 /// The SPI and the sequence number: all of ESP that a gateway reads.
 pub const ESP_HEADER: usize = 8;
 
+/// RFC 3948 §2.3.
+pub const NAT_KEEPALIVE: [u8; 1] = [0xff];
+
 const ETHERNET_HEADER: usize = 14;
 const VLAN_TAG: usize = 4;
 const IPV4_HEADER: usize = 20;

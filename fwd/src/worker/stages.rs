@@ -81,10 +81,10 @@ impl Stages {
         either!(self, pipeline => pipeline.fate(index))
     }
 
-    /// The port by which a frame came, and how an edge counts it.
+    /// The port by which a frame came, and how it is counted if an edge's stages have had it.
     pub fn origin(&self, index: usize) -> (usize, Option<Tally>) {
         match self {
-            Self::Gateway(pipeline) => (pipeline.port(index), None),
+            Self::Gateway(pipeline) => (pipeline.port(index), pipeline.tally(index)),
             Self::Edge(pipeline) => (pipeline.tally(index).port.into(), Some(pipeline.tally(index))),
         }
     }
@@ -100,7 +100,10 @@ impl Stages {
     #[inline(always)]
     pub fn count(&self, tables: &Tables) {
         match self {
-            Self::Gateway(pipeline) => pipeline.count(),
+            Self::Gateway(pipeline) => {
+                pipeline.count();
+                pipeline.count_ended(tables);
+            }
             Self::Edge(pipeline) => pipeline.count(tables),
         }
     }

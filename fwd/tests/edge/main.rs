@@ -8,9 +8,10 @@ mod stranger;
 mod world;
 
 mod churn;
+mod cloud;
 mod esp;
-mod jackets;
 mod explain;
+mod jackets;
 mod keys;
 mod ledger;
 mod mutation;

@@ -11,6 +11,7 @@
 
 mod clear;
 mod fib;
+mod members;
 mod shelf;
 mod way;
 
@@ -24,6 +25,7 @@ use stitch_shared::state::{Delivery, Inner};
 
 pub use self::clear::{ClearLane, ClearWay, TrustedKey, TrustedPeer};
 pub use self::fib::Fib;
+pub use self::members::{Member, Members, PrivateWay};
 use self::shelf::Shelf;
 pub use self::way::{Lane, Way};
 use super::Credentials;
@@ -35,7 +37,7 @@ use crate::stats::TenantStats;
 use crate::wire::inner::{Ends, Lining};
 use crate::wire::ip::Address;
 
-type Map<K, V> = imbl::GenericHashMap<K, V, foldhash::fast::RandomState, imbl::shared_ptr::DefaultSharedPtr>;
+pub(super) type Map<K, V> = imbl::GenericHashMap<K, V, foldhash::fast::RandomState, imbl::shared_ptr::DefaultSharedPtr>;
 
 /// The tables.
 #[derive(Clone)]
@@ -54,6 +56,8 @@ pub struct Overlay {
     pub tunnels: Map<(NodeId, u32), TunnelKeys>,
     /// This edge's gateways, the most preferred first.
     pub uplinks: Arc<[Uplink]>,
+    /// Present in the overlay that a gateway has for a tenant.
+    pub members: Option<Members>,
     /// The other edges' trusted ports that pair with one of this edge's.
     pub trusted: Map<TrustedKey, Arc<TrustedPeer>>,
 }
@@ -182,7 +186,7 @@ pub struct Uplink {
 impl Overlay {
     /// No routes and no tunnels.
     pub fn new(site: Arc<Site>) -> Self {
-        let (reaches, edges, receivers, tunnels, uplinks, trusted) = Default::default();
+        let (reaches, edges, receivers, tunnels, uplinks, trusted, members) = Default::default();
         Self {
             routes: vec![Default::default(); site.vpns.len()],
             site,
@@ -191,6 +195,7 @@ impl Overlay {
             receivers,
             tunnels,
             uplinks,
+            members,
             trusted,
         }
     }

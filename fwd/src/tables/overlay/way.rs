@@ -70,8 +70,11 @@ impl Overlay {
         lining: Lining,
         mtu: Option<u16>,
     ) -> Result<Way, DropReason> {
+        let (course, geneve) = match course.through {
+            Some(through) if self.members.is_some() => self.as_transit(through.endpoint)?,
+            through => (*course, through.map(|through| self.geneve(through)).transpose()?.unwrap_or_default()),
+        };
         let hop = underlay.hop_by(course.port, course.to.ip())?;
-        let geneve = course.through.map(|through| self.geneve(through)).transpose()?.unwrap_or_default();
         let transport = Transport::between(course.local_port, course.to.port());
         let outfit = Outfit::new(underlay, hop, course.to.ip(), transport, geneve);
         let payload = sa.sizes.most_payload(outfit.room(mtu.unwrap_or(u16::MAX)).into());

@@ -43,6 +43,7 @@ impl Writer {
         }
         self.orders.push(Order::Configure(config.probes, classes));
         self.merge_gateways();
+        self.configure_clouds(config);
         self.replan();
         self.settle();
     }

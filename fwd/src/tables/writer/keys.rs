@@ -30,16 +30,18 @@ impl Writer {
             edges.map(|edge| edge.key).collect::<Vec<_>>().into_iter().for_each(|key| _ = self.merge_edge(key));
             self.merge_gateways();
         }
-        if let Some(site) = &mut self.site {
-            site.establish(associations);
-            self.settle();
+        match &mut self.site {
+            Some(site) => site.establish(associations),
+            None => self.hosting.establish(&associations),
         }
+        self.settle();
     }
 
     /// Moves the clock on, rekeys if that is due, and follows what the workers have heard. Returns whether the tables
     /// have changed. [`Writer::work`] must follow.
     pub fn tick(&mut self, now: Nanos) -> bool {
         self.now = now;
+        self.hosting.tick(now);
         let reviewed =
             self.unsettled.iter().copied().filter(|key| self.hops.get_mut(key).is_some_and(|it| it.review(now)));
         let reviewed: Vec<_> = reviewed.collect();
@@ -59,7 +61,7 @@ impl Writer {
 
     /// Whether [`Writer::work`] has anything to do.
     pub fn has_work(&self) -> bool {
-        !self.backlog.is_empty() || self.offer != *self.keyring.offer()
+        !self.backlog.is_empty() || self.offer != *self.keyring.offer() || self.hosting.has_work()
     }
 
     /// Does a slice of a job that concerns every neighbour or peer. A new generation is offered only once all its keys
@@ -75,6 +77,8 @@ impl Writer {
         if self.backlog.is_empty() {
             self.offer = self.keyring.offer().clone();
         }
+        self.hosting.work(until);
+        self.settle_clouds();
     }
 
     fn refresh(&mut self, key: Key) {

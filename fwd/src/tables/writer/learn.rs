@@ -26,12 +26,13 @@ impl Writer {
         self.edges.values_mut().for_each(|edge| edge.stale = true);
         self.gateways.values_mut().for_each(|gateway| gateway.stale = true);
         self.site.iter_mut().for_each(|site| site.begin_resync());
+        self.hosting.begin_resync();
     }
 
     /// What the agent has said of all but a gateway's edges, each with whether it is stale.
     pub fn inheritance(&self) -> impl Iterator<Item = (Change, bool)> {
         let gateways = self.gateways.values().map(|gateway| (Change::Gateway(gateway.value.clone()), gateway.stale));
-        gateways.chain(self.site.iter().flat_map(|site| site.learned()))
+        gateways.chain(self.site.iter().flat_map(|site| site.learned())).chain(self.hosting.learned())
     }
 
     /// Applies all of `batch`, or none of it if any of it is invalid. Returns what the agent should know.
@@ -60,7 +61,7 @@ impl Writer {
     }
 
     /// Returns why not all of the change is used.
-    fn learn(&mut self, key: Key, change: Change) -> Option<String> {
+    pub(super) fn learn(&mut self, key: Key, change: Change) -> Option<String> {
         match (key, change, self.site.as_mut().zip(self.next.overlay.as_mut())) {
             (Key::Gateway(id), Change::Gateway(gateway), _) => {
                 store(&mut self.gateways, id, gateway, state::MAX_GATEWAYS)
@@ -91,6 +92,9 @@ impl Writer {
                 site.learn_route(key, Some(route), overlay)
             }
             (Key::Route(key), _, Some((site, overlay))) => site.learn_route(key, None, overlay),
+            (Key::CloudPeer(_) | Key::Route(_), change, None) if self.next.clouds.is_some() => {
+                self.hosting.learn(key, change)
+            }
             (_, Change::Remove(_), _) => None,
             _ => Some("the forwarder has another role (run both programs with one config)".into()),
         }

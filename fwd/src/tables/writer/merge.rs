@@ -32,6 +32,7 @@ impl Writer {
         if old.zip(new.as_ref()).map_or(old.is_some() != new.is_some(), |(old, new)| differ(old, new)) {
             let new = new.map(Arc::new);
             let old = self.next.edges.replace(key, new.clone());
+            self.hosting.touch(key);
             self.touch(Topic::Name(key.tenant, key.id));
             for locator in old.iter().chain(&new).flat_map(|edge| &edge.locators) {
                 self.touch(Topic::Name(key.tenant, locator.address));

@@ -3,6 +3,7 @@
 //! Whatever comes out the same as before is left alone, so that flows stay cached and rate limits keep their state.
 //! Whatever differs has its [`Topic`] touched, so that no cached flow outlives it.
 
+mod cloud;
 mod configure;
 mod explain;
 mod keys;
@@ -24,6 +25,7 @@ use stitch_shared::ipsec::Offer;
 use stitch_shared::state::{self, EdgeKey, Gateway, Key};
 use stitch_shared::units::RateLimit;
 
+use self::cloud::Hosting;
 use self::learn::Learned;
 use self::observe::Sighting;
 use self::settings::Settings;
@@ -55,6 +57,8 @@ pub struct Writer {
     gateways: BTreeMap<NodeId, Learned<Gateway>>,
     /// What only an edge has.
     site: Option<SiteWriter>,
+    /// What only a gateway with VPNs has.
+    hosting: Hosting,
 
     now: Nanos,
     keyring: Keyring,
@@ -103,6 +107,7 @@ impl Writer {
             windows: None,
             errors: Arc::new(Limiter::packets(ERRORS_IN_ALL)),
             overlay: None,
+            clouds: None,
             jackets: Default::default(),
         };
         let keyring = Keyring::new(config, date);
@@ -116,6 +121,7 @@ impl Writer {
             edges: BTreeMap::new(),
             gateways: BTreeMap::new(),
             site: None,
+            hosting: Hosting::default(),
             now: 0,
             offer: keyring.offer().clone(),
             keyring,
@@ -173,17 +179,18 @@ impl Writer {
         }
     }
 
-    /// On an edge, follows a change to its own side of all paths. [`Writer::work`] must follow.
+    /// Where there are tunnels, follows a change to its own side of all paths. [`Writer::work`] must follow.
     fn replan(&mut self) {
+        self.replan_clouds();
         if let (Some(site), Some(overlay)) = (&mut self.site, &self.next.overlay) {
             site.make_wan(overlay, &self.next.underlay, &self.ports_up, &mut self.orders);
             self.backlog.extend(site.peer_ids().map(Key::Peer));
         }
     }
 
-    /// On an edge, makes the peers again that the last changes concern. Returns whether there were any.
+    /// Where there are tunnels, makes the peers again that the last changes concern. Returns whether there were any.
     fn settle(&mut self) -> bool {
-        let (Some(site), Some(overlay)) = (&mut self.site, &mut self.next.overlay) else { return false };
+        let (Some(site), Some(overlay)) = (&mut self.site, &mut self.next.overlay) else { return self.settle_clouds() };
         let (underlay, is_offered) = (&self.next.underlay, self.offer.counter == self.keyring.offer().counter);
         let (keyring, orders, now) = (&mut self.keyring, &mut self.orders, self.now);
         site.settle(&mut Workbench { overlay, underlay, keyring, orders, now, is_offered })

@@ -19,6 +19,7 @@ impl Writer {
     /// Takes in the prober's reports.
     pub fn observe(&mut self, reports: Vec<Report>) {
         for report in reports {
+            let Some(report) = self.hosting.observe(report) else { continue };
             match (report, &mut self.site) {
                 (report, Some(site)) => {
                     if site.observe(report) {

@@ -37,7 +37,8 @@ impl Settings {
             }
         }
 
-        let own_addresses = config.ports.iter().flat_map(|port| &port.addresses).map(|net| net.addr());
+        let wan_ports = config.ports.iter().filter(|port| port.vpn.is_none());
+        let own_addresses = wan_ports.flat_map(|port| &port.addresses).map(|net| net.addr());
         let located = config.edges.iter().filter_map(|edge| Some((edge.locator?.address, edge.key)));
         Self {
             edges: config.edges.iter().map(|edge| (edge.key, edge.clone())).collect(),

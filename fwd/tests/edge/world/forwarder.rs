@@ -100,6 +100,7 @@ impl Forwarder {
             Stages::Gateway(pipeline) => {
                 pipeline.process(&self.tables, port, &mut frames, |_| now);
                 pipeline.count();
+                pipeline.count_ended(&self.tables);
                 indices.map(|index| pipeline.fate(index)).collect()
             }
             Stages::Edge(pipeline) => {

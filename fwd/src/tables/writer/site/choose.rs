@@ -134,7 +134,7 @@ fn standing(
         let link = Path { far: Far::Gateway(through.gateway), course: Course { through: None, ..course } };
         let health = wan.links.iter().find(|(path, _)| *path == link).map(|&(_, health)| health);
         standing.health = standing.health.max(health.filter(|&health| health != Health::Unknown).unwrap_or(Health::Up));
-        standing.is_draining = overlay.uplink(through.gateway)?.draining;
+        standing.is_draining = overlay.uplink(through.gateway).is_some_and(|uplink| uplink.draining);
         return (through.policy == itinerary).then_some(standing);
     }
     Some(standing)

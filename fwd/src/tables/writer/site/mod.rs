@@ -6,6 +6,7 @@
 
 mod choose;
 mod explain;
+mod members;
 mod paths;
 mod routes;
 mod show;
@@ -203,6 +204,7 @@ impl SiteWriter {
             self.make_trusted(id, &mut known, bench);
             paths::make(id, &mut known, &self.wan, bench);
             choose::make_lanes(id, &mut known, &self.wan, bench);
+            members::finish(id, &known, bench);
             if known.peer().is_some() || !known.reaches.is_empty() {
                 self.peers.insert(id, known);
             }

@@ -8,7 +8,7 @@ use stitch_shared::id::NodeId;
 use stitch_shared::state::{Delivery, Inner, Nat, Peer, PeerPort, Socket};
 
 use super::wan::Wan;
-use super::{Known, Workbench};
+use super::{Known, Workbench, members};
 use crate::probe::{Course, Far, Order, Path, Through, Verdict};
 
 /// A path, and what choosing it depends on.
@@ -31,7 +31,7 @@ pub fn make(id: NodeId, known: &mut Known, wan: &Wan, bench: &mut Workbench<'_>)
         Candidate { path, verdict, far_port, inner, chosen_by: 0 }
     };
     let is_wanted = |port: u32| known.reaches.keys().any(|ports| ports.is_empty() || ports.contains(&port));
-    if let Some(peer) = known.peer().filter(|_| !known.reaches.is_empty()) {
+    if let Some(peer) = known.peer().filter(|_| !known.reaches.is_empty() && members::takes_esp(id, bench.overlay)) {
         let slot = |port: Option<&PeerPort>| port.filter(|port| !port.security.is_empty()).map_or(0, |port| port.id);
         let mut add = |port: Option<&PeerPort>, course| {
             let (slot, path) = (slot(port), Path { far: Far::Tunnel(id, slot(port)), course });
@@ -43,6 +43,7 @@ pub fn make(id: NodeId, known: &mut Known, wan: &Wan, bench: &mut Workbench<'_>)
                 new.push(candidate(path, port.map(|port| port.id), inner));
             }
         };
+        members::course(peer, bench).into_iter().for_each(|course| add(None, course));
         through_gateways(peer, known, wan, &bench.overlay.site.steerings, &mut add);
         for port in peer.ports.iter().filter(|port| is_wanted(port.id)) {
             let seen_at = known.seen_at.get(&slot(Some(port))).map_or(&[][..], |ways| ways);

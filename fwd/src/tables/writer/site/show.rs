@@ -36,6 +36,12 @@ pub struct Census {
 impl Census {
     /// The states of a tunnel.
     pub const STATES: [&str; 4] = ["up", "down", "no-path", "no-sa"];
+
+    /// The totals of two sites together.
+    pub fn plus(self, other: Self) -> Self {
+        let tunnels = std::array::from_fn(|state| self.tunnels[state] + other.tunnels[state]);
+        Self { tunnels, overdue: self.overdue + other.overdue, routes: self.routes + other.routes }
+    }
 }
 
 const PAST_OVERTIME: &str =

@@ -1,0 +1,286 @@
+//! An edge's stages as a gateway runs them, on the frames of a burst that end in a tenant's VPN.
+//!
+//! The frames stay in their places among the transit. Each run of them that has one tenant goes through the stages with
+//! that tenant's overlay alone. Between the stages come the gateway's own rules: suspension, rate limits, and the
+//! Endpoint that a packet in GENEVE names.
+
+use std::net::IpAddr;
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+use stitch_shared::id::{NodeId, Vni};
+use stitch_shared::state::Delivery;
+
+use super::depart::{self, Neighbors};
+use super::route::{self, Exit};
+use super::{Packet, Scene, Stage, Tally, arrive, decrypt};
+use crate::Nanos;
+use crate::datapath::{BURST, Fate, Frame};
+use crate::drop::DropReason;
+use crate::probe::Mailbox;
+use crate::stats::WorkerStats;
+use crate::tables::Tables;
+use crate::tables::cloud::Cloud;
+use crate::tables::limiter::Limiter;
+use crate::tables::overlay::{Entry, Member, Overlay, Receiver, Target};
+use crate::wire::envelope::ethernet_len;
+use crate::wire::ip::Ip;
+use crate::wire::outer::Outer;
+
+/// A frame that is for a cloud.
+#[derive(Clone, Copy)]
+pub struct Arrival<'a> {
+    /// Its place in the burst.
+    pub index: usize,
+    /// The port that it came by.
+    pub port: u16,
+    /// Whose it is.
+    pub cloud: &'a Cloud,
+    /// What it holds.
+    pub load: Load<'a>,
+    /// The edge that it must go on to, if its sender has named one.
+    pub endpoint: Option<NodeId>,
+}
+
+/// What an [`Arrival`] holds.
+#[derive(Clone, Copy)]
+pub enum Load<'a> {
+    /// Anything: it came by a port on the cloud's side.
+    Lan,
+    /// ESP, which starts where the [`Outer`] says. Those other tenants have its SPI too.
+    Esp(Outer, Delivery, &'a [Vni]),
+    /// An IP packet that starts there, and whether it is IPv6. It is from a private edge, whose MAC has passed.
+    Clear(Outer, bool, &'a Member),
+    /// The same, which is to be dropped.
+    Refused(DropReason),
+}
+
+/// One worker's stages.
+pub struct Stages {
+    packets: [Packet; BURST],
+    neighbors: Neighbors,
+    spare: Vec<u8>,
+    /// Keeps a frame while one of several tenants with its SPI is tried.
+    original: Vec<u8>,
+}
+
+/// What all the runs of a burst share.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    /// A gateway's.
+    pub tables: &'a Tables,
+    /// For probes inside ESP.
+    pub mailbox: &'a Mailbox,
+    /// The index of the device that the burst came from.
+    pub device: usize,
+    /// The worker's number.
+    pub worker: usize,
+    /// When it came.
+    pub now: Nanos,
+}
+
+impl Default for Stages {
+    fn default() -> Self {
+        let (neighbors, spare, original) = Default::default();
+        Self { packets: [Packet::blank(); BURST], neighbors, spare, original }
+    }
+}
+
+impl Stages {
+    /// Decides the fates of `arrivals`, which are in the order of `frames`, and rewrites those that are to be sent.
+    pub fn process<F: Frame>(&mut self, setting: Setting<'_>, arrivals: &[Arrival<'_>], frames: &mut [F]) {
+        let kind = |it: &Arrival<'_>| match it.load {
+            Load::Esp(.., [_, ..]) => None,
+            load => Some((std::ptr::from_ref(it.cloud), matches!(load, Load::Lan))),
+        };
+        for run in arrivals.chunk_by(|a, b| a.index + 1 == b.index && kind(a).is_some() && kind(a) == kind(b)) {
+            match run {
+                &[only @ Arrival { load: Load::Esp(.., others @ [_, ..]), .. }] => {
+                    self.try_each(setting, only, others, frames)
+                }
+                _ => _ = self.run(setting, run, frames),
+            }
+        }
+    }
+
+    /// SPIs are derived, or chosen by each tenant, so two may have the same. The one whose key passes is meant.
+    #[cold]
+    fn try_each<F: Frame>(&mut self, setting: Setting<'_>, first: Arrival<'_>, others: &[Vni], frames: &mut [F]) {
+        frames[first.index].bytes().clone_into(&mut self.original);
+        let others = others.iter().filter_map(|&tenant| setting.tables.clouds.as_ref()?.get(tenant));
+        let mut is_replay = false;
+        for cloud in std::iter::once(first.cloud).chain(others) {
+            if self.run(setting, &[Arrival { cloud, ..first }], frames) {
+                return;
+            }
+            is_replay |= self.fate(first.index) == Fate::Drop(DropReason::Replayed);
+            frames[first.index].bytes_mut().copy_from_slice(&self.original);
+        }
+        if is_replay {
+            self.overrule(first.index, Fate::Drop(DropReason::Replayed));
+        }
+    }
+
+    /// Takes neighbouring frames of one tenant through the stages. Returns whether any proved to be the tenant's.
+    fn run<F: Frame>(&mut self, setting: Setting<'_>, run: &[Arrival<'_>], frames: &mut [F]) -> bool {
+        let (Setting { tables, mailbox, device, worker, now }, cloud) = (setting, run[0].cloud);
+        let (scene, places) = (Scene { tables, overlay: &cloud.overlay, mailbox, now }, places(run));
+        let (packets, frames) = (&mut self.packets[places.clone()], &mut frames[places]);
+        let mut senders = [Sender::Unproven; BURST];
+        if let Load::Lan = run[0].load {
+            arrive::run(packets, frames, scene, device);
+        } else {
+            for (((packet, frame), arrival), sender) in packets.iter_mut().zip(&mut *frames).zip(run).zip(&mut senders)
+            {
+                packet.tally = Tally { port: arrival.port, len: frame.bytes().len() as u16, ..Tally::default() };
+                packet.stage = enter(packet, frame.bytes_mut(), arrival, sender).unwrap_or_else(Stage::from);
+            }
+            decrypt::run_admitting(packets, frames, scene, &mut self.spare, |index, receiver: &Receiver| {
+                let member = cloud.overlay.member(receiver.tunnel.0);
+                senders[index] = Sender::Edge(member);
+                let is_enabled = cloud.tenant.enabled && member.is_none_or(|member| member.enabled);
+                if is_enabled { Ok(()) } else { Err(DropReason::Suspended) }
+            });
+        }
+
+        let directed: ArrayVec<_, BURST> =
+            packets.iter_mut().zip(run).map(|(it, run)| direct(it, run, scene)).collect();
+        let (mut entries, mut exits) = (route::entries(packets, scene), [None; BURST]);
+        for ((entry, directed), _) in entries.iter_mut().zip(&directed).zip(run).filter(|(_, it)| it.endpoint.is_some())
+        {
+            *entry = directed.as_ref();
+        }
+        route::follow_all(packets, frames, scene, entries, &mut exits);
+        for (packet, sender) in packets.iter_mut().zip(senders) {
+            if matches!(packet.stage, Stage::Client) && !is_within_rates(packet, sender, cloud, scene) {
+                (packet.stage, packet.tally.answered) = (DropReason::RateLimited.into(), None);
+            }
+        }
+        depart::run(packets, frames, scene, &exits, &mut self.neighbors);
+
+        for (packet, sender) in packets.iter_mut().zip(senders) {
+            cut_if_needed(packet, tables);
+            // From here on a VPN goes by its place among those of all tenants.
+            packet.tally.vpn = packet.tally.vpn.map(|vpn| cloud.first_vpn + vpn);
+            if let (None, Sender::Edge(_), Some(Fate::Drop(_))) = (packet.tally.vpn, sender, packet.fate()) {
+                cloud.tenant.stats.0[worker].dropped.count(packet.tally.len);
+            }
+        }
+        senders.iter().any(|sender| matches!(sender, Sender::Edge(_)))
+    }
+
+    /// The fate of the arrival with this index.
+    pub fn fate(&self, index: usize) -> Fate {
+        self.packets[index].fate().expect("the last stage decides on every packet")
+    }
+
+    /// How it is to be counted.
+    pub fn tally(&self, index: usize) -> Tally {
+        self.packets[index].tally
+    }
+
+    /// The port and the neighbour that it waits for, if it is [`Fate::Parked`].
+    pub fn awaited(&self, index: usize) -> Option<(usize, IpAddr)> {
+        self.packets[index].awaited()
+    }
+
+    /// Gives it another fate after all.
+    pub fn overrule(&mut self, index: usize, fate: Fate) {
+        self.packets[index].stage = Stage::Done(fate);
+    }
+
+    /// Counts it, once its fate is final.
+    pub fn count(&self, index: usize, tables: &Tables, stats: &WorkerStats, worker: usize) {
+        let Packet { tally, sent_len, .. } = self.packets[index];
+        tally.count(self.fate(index), [1, tally.len.into(), sent_len.into()], tables, stats, worker);
+    }
+}
+
+/// Who has been shown to have sent a frame.
+#[derive(Clone, Copy)]
+enum Sender<'a> {
+    /// A host on the cloud's side, or nobody as yet.
+    Unproven,
+    /// An edge, of which the gateway may know no more than its SA.
+    Edge(Option<&'a Member>),
+}
+
+fn places(run: &[Arrival<'_>]) -> Range<usize> {
+    run[0].index..run[0].index + run.len()
+}
+
+/// The first stage of a frame from the WAN.
+#[inline]
+fn enter<'a>(
+    packet: &mut Packet,
+    frame: &mut [u8],
+    arrival: &Arrival<'a>,
+    sender: &mut Sender<'a>,
+) -> Result<Stage, DropReason> {
+    match arrival.load {
+        Load::Lan => Err(DropReason::NotTunnel),
+        Load::Esp(outer, delivery, _) => {
+            packet.outer = outer;
+            Ok(Stage::Esp(delivery, None))
+        }
+        Load::Clear(outer, ipv6, member) => {
+            (packet.outer, *sender) = (outer, Sender::Edge(Some(member)));
+            let vpn = member.private.and_then(|private| arrival.cloud.overlay.site.vpn_index(private.vpn.get()));
+            packet.tally.vpn = Some(vpn.ok_or(DropReason::WrongVpn)?);
+            decrypt::client(packet, &mut frame[..outer.end.into()], outer.start.into(), ipv6)
+        }
+        Load::Refused(reason) => {
+            *sender = Sender::Edge(None);
+            Err(reason)
+        }
+    }
+}
+
+/// Stops a suspended tenant's packets. For one that names an Endpoint, gives that part of its route which leads there.
+#[inline]
+fn direct(packet: &mut Packet, arrival: &Arrival<'_>, scene: Scene<'_>) -> Option<Entry> {
+    let (Stage::Client, Some(vpn)) = (packet.stage, packet.tally.vpn) else { return None };
+    if !arrival.cloud.tenant.enabled {
+        packet.stage = DropReason::Suspended.into();
+        return None;
+    }
+    let (endpoint, entry) = (arrival.endpoint?, route::entry_for(&packet.ip, vpn, scene)?);
+    let leads_there = |target: &&Target| matches!(**target, Target::Reach(reach, _) if scene.overlay.edges.get(reach) == Some(&endpoint));
+    let mut targets = std::iter::once(&entry.first).chain(entry.others.iter().flat_map(|others| others.iter()));
+    targets.find(leads_there).map(|&first| Entry { first, others: None })
+}
+
+/// Charges the octets of the IP packet as it arrived, as transit is charged.
+#[inline]
+fn is_within_rates(packet: &Packet, sender: Sender<'_>, cloud: &Cloud, scene: Scene<'_>) -> bool {
+    let (edge, octets) = match sender {
+        Sender::Edge(member) => (member.and_then(|member| member.limiter.as_deref()), packet.outer.ip_len().into()),
+        Sender::Unproven => (None, packet.ip.size() as u64),
+    };
+    Limiter::admit_both(edge, cloud.tenant.limiter.as_deref(), scene.now, octets)
+}
+
+/// Whether a packet that is too big for `exit` may take it all the same, to be cut up once it has its headers. It is
+/// cut beforehand where the VPN has a port, from which its fragments can then seem to come.
+#[cold]
+pub(super) fn may_cut_later(ip: &Ip, frame: &[u8], exit: Option<Exit<'_>>, vpn: u8, overlay: &Overlay) -> bool {
+    let outfit = match exit {
+        Some(Exit::Tunnel(way, _)) => &way.outfit,
+        Some(Exit::Private(way)) => &way.outfits[0],
+        _ => return false,
+    };
+    overlay.members.is_some()
+        && overlay.site.vpns[usize::from(vpn)].ports.is_empty()
+        && !outfit.is_ipv6()
+        && ip.may_be_split(frame)
+}
+
+#[inline]
+fn cut_if_needed(packet: &mut Packet, tables: &Tables) {
+    if let Stage::Done(Fate::Forward { port: index }) = packet.stage
+        && let port = &tables.underlay.ports()[usize::from(index)]
+        && usize::from(packet.sent_len) > ethernet_len(port.vlan) + usize::from(port.mtu)
+    {
+        packet.stage = Stage::Done(Fate::Cut { port: index });
+    }
+}
