@@ -51,6 +51,9 @@ pub enum Command {
         /// Print JSON rather than a table
         #[arg(long)]
         json: bool,
+        /// Print CSV rather than a table
+        #[arg(long, conflicts_with = "json")]
+        csv: bool,
         #[command(flatten)]
         #[allow(missing_docs)]
         target: Target,
@@ -102,7 +105,7 @@ impl Command {
             Self::Manual(manual) => manual.run(Self::command()),
             Self::Run { config, eal } => control::run(&config, &eal),
             Self::Check { config } => check(&config),
-            Self::Show { view, json, target } => show(view, json, &target),
+            Self::Show { view, json, csv, target } => show(view, json, csv, &target),
             Self::Explain(command) => command.run(),
             Self::Reload(target) => order(&target, Request::Reload, "The forwarder has reloaded its config."),
             Self::Rekey(target) => order(&target, Request::Rekey, "The forwarder will rekey within a second."),
@@ -150,10 +153,11 @@ fn check(path: &Path) -> anyhow::Result<()> {
     print(format_args!("{file} is valid (ports: {ports}, tenants: {tenants}, edges: {edges}, gateways: {gateways}).\n"))
 }
 
-fn show(view: View, json: bool, target: &Target) -> anyhow::Result<()> {
+fn show(view: View, json: bool, csv: bool, target: &Target) -> anyhow::Result<()> {
     let answer: Value = call(target.run_dir()?, Program::Forwarder, &Request::Show(view))?;
     match answer {
         _ if json => Ok(cli::print_json(&answer)?),
+        _ if csv => Ok(cli::print_csv(&answer)?),
         _ if view == View::Counters => print(serde_json::from_value::<Report>(answer)?),
         _ => Ok(cli::print_rows(&answer)?),
     }

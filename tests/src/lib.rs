@@ -15,6 +15,7 @@ pub mod metrics;
 pub mod namespace;
 pub mod packet;
 pub mod pcap;
+pub mod server;
 pub mod tools;
 pub mod traffic;
 

@@ -70,6 +70,7 @@ impl Forwarder {
         self.state(&mut page);
         self.paths(&mut page);
         self.site(&mut page);
+        self.watch.metrics(&mut page);
         page
     }
 

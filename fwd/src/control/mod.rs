@@ -13,12 +13,13 @@ mod reset;
 pub mod show;
 mod twins;
 mod views;
+mod watch;
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
@@ -38,7 +39,7 @@ use self::ports::Ports;
 pub(crate) use self::ports::pool_sizes;
 use self::reset::Resets;
 use self::twins::Pump;
-use crate::drop::DropReason;
+use self::watch::Watch;
 use crate::esp::ledger::Name;
 use crate::host::Host;
 use crate::keys::Established;
@@ -51,11 +52,9 @@ use crate::tap::{self, Taps};
 use crate::worker::{Crew, Exchange, Worker};
 use crate::{Nanos, load_config, nanos};
 
-/// How often keys and the counters of SAs are looked at, and how often links and the counters of drops.
+/// How often keys and the counters of SAs are looked at, and how often links.
 const BEAT: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_millis(500);
-/// The least time between two alerts.
-const ALERT_GAP: Duration = Duration::from_secs(10);
 
 /// What can be asked on the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -109,8 +108,7 @@ struct Forwarder {
     links_up: Vec<Option<bool>>,
     /// How many reloads were applied, and how many rejected.
     reloads: [u64; 2],
-    /// When the last alert was raised, and how many packets had been dropped by then.
-    alerted: (Option<Instant>, u64),
+    watch: Watch,
 }
 
 /// Forwards until SIGTERM or SIGINT.
@@ -119,6 +117,7 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mut hang_up = signal(SignalKind::hangup())?;
         let config = load_config(path)?;
+        stitch_shared::log::configure(&config);
         let socket = control::listen(&config.node.run_dir, Program::Forwarder)?;
         let run_dir = config.node.run_dir.clone();
         let (wanted, mut wanted_neighbors) = mpsc::channel(1024);
@@ -187,8 +186,9 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
         }
         info!("stopping");
         systemd::stopping();
-        let Forwarder { crew, probing, mut established, .. } = forwarder;
+        let Forwarder { crew, probing, mut established, watch, writer, .. } = forwarder;
         drop((crew, probing));
+        watch.raise_events(writer.tables());
         established.close().context("cannot write the counters of [[sa]]")?;
         Ok(())
     })
@@ -224,7 +224,7 @@ impl Forwarder {
 
         crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         let stats: Vec<_> = cpus.iter().map(|_| Arc::new(WorkerStats::new(config.ports.len()))).collect();
-        let taps = Arc::<Taps>::default();
+        let (taps, watch) = (Arc::<Taps>::default(), Watch::start(&config, &stats, &crew)?);
         for (index, queues) in queues.into_iter().enumerate() {
             let (flows, stats) = (Worker::flows(&config), stats[index].clone());
             let (exchange, mailbox, taps) = (exchange.clone(), mailbox.clone(), taps.clone());
@@ -257,7 +257,7 @@ impl Forwarder {
             metrics,
             links_up: vec![None; config.ports.len()],
             reloads: [0; 2],
-            alerted: (None, 0),
+            watch,
         })
     }
 
@@ -318,6 +318,7 @@ impl Forwarder {
             self.booking.spawn_blocking(job);
         }
         self.agent.tell(&self.writer);
+        self.watch.raise_events(self.writer.tables());
         self.writer.tick(self.now())
     }
 
@@ -341,14 +342,6 @@ impl Forwarder {
                 self.writer.set_link(index, up);
                 has_changed = true;
             }
-        }
-
-        let ports = self.stats.iter().flat_map(|worker| &worker.ports);
-        let unmet = ports.map(|port| port.dropped[DropReason::TransitPolicy as usize].packets.get()).sum();
-        let (when, before) = self.alerted;
-        if unmet > before && when.is_none_or(|when| when.elapsed() >= ALERT_GAP) {
-            warn!(packets = unmet - before, "alert: transit_policy: {}", DropReason::TransitPolicy.cause());
-            self.alerted = (Some(Instant::now()), unmet);
         }
         has_changed
     }

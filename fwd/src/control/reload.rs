@@ -79,6 +79,7 @@ impl Forwarder {
         }
         self.crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
         self.has_bgp = config.bgp.is_some();
+        self.watch.configure(&config);
         self.writer.configure(&config);
         self.writer.establish(associations);
         self.publish(tables);

@@ -1,5 +1,7 @@
 //! What `stitch-fwd show` shows. Each view is JSON, from which the command also makes its table.
 
+use std::sync::mpsc;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -7,6 +9,7 @@ use super::Forwarder;
 use crate::mac::kernel;
 use crate::report::Report;
 use crate::tables::{SiteWriter, Tables};
+use crate::usage::Statement;
 
 /// A view of a running forwarder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -41,6 +44,8 @@ pub enum View {
     Sockets,
     /// The routes of the VPNs
     VpnRoutes,
+    /// What each edge has sent and received, by tenant or VPN
+    Usage,
 }
 
 type Rows<'a> = Box<dyn Iterator<Item = Value> + 'a>;
@@ -50,6 +55,7 @@ type Rows<'a> = Box<dyn Iterator<Item = Value> + 'a>;
 pub(super) enum Answer {
     Made(Value),
     ToMake(Box<Tables>, fn(&Tables) -> Rows<'_>),
+    Awaited(mpsc::Receiver<Statement>),
 }
 
 impl Serialize for Answer {
@@ -57,6 +63,7 @@ impl Serialize for Answer {
         match self {
             Self::Made(value) => value.serialize(serializer),
             Self::ToMake(tables, rows) => serializer.collect_seq(rows(tables)),
+            Self::Awaited(statement) => statement.recv().map_err(serde::ser::Error::custom)?.serialize(serializer),
         }
     }
 }
@@ -75,6 +82,7 @@ impl Forwarder {
             View::Gateways => later(gateways),
             View::Routes => later(routes),
             View::Neighbors => later(neighbors),
+            View::Usage => Answer::Awaited(self.watch.usage.statement()),
             View::Bfd => Answer::Made(self.bfd_rows()),
             View::Paths => Answer::Made(self.path_rows()),
             View::Tunnels => Answer::Made(self.of_sites(|site, tables| site.tunnel_rows(tables, self.now()))),

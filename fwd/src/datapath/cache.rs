@@ -18,6 +18,7 @@ use super::flow::Flow;
 use super::key::Seeds;
 use crate::machine::{HugeArray, prefetch};
 use crate::tables::Tables;
+use crate::usage::Meter;
 
 const WAYS: usize = 8;
 /// Flows for each bucket when the cache is full. With so few, hardly any bucket overflows.
@@ -76,10 +77,12 @@ pub struct Cache {
     /// The places that hold a flow for one burst only.
     passing: ArrayVec<Slot, BURST>,
     pub seeds: Seeds,
+    /// Takes the counts of each flow that leaves.
+    pub meter: Meter,
 }
 
 impl Cache {
-    pub fn new(flows: usize) -> Self {
+    pub fn new(flows: usize, meter: Meter) -> Self {
         let capacity = flows.max(2 * BURST);
         let mut buckets = HugeArray::new((capacity / LOAD).next_power_of_two());
         while buckets.push(Bucket::default()).is_ok() {}
@@ -96,6 +99,7 @@ impl Cache {
             hasher: RandomState::default(),
             passing: ArrayVec::new(),
             seeds: Seeds::default(),
+            meter,
         }
     }
 
@@ -136,7 +140,7 @@ impl Cache {
     pub fn insert(&mut self, flow: Flow, owner: Owner, tables: &Tables, in_use: impl Fn(Slot) -> bool) -> (Slot, bool) {
         let hash = flow.key.hash(&self.seeds);
         if let Some(slot) = self.probe(hash).filter(|&slot| !in_use(slot)) {
-            self[slot] = flow;
+            self.replace(slot, flow);
             return (slot, false);
         }
         let share = if matches!(owner, Owner::Edge(..)) { self.capacity / 16 } else { self.capacity / 4 * 3 };
@@ -145,7 +149,7 @@ impl Cache {
         let is_crowded = self.capacity > FEW && self.flows.len() > self.capacity / 2;
         let owner = if is_crowded && self.holdings[usize::from(owner)] as usize >= share { PASSING } else { owner };
         if let Some(&slot) = self.passing.iter().find(|&&slot| owner == PASSING && !in_use(slot)) {
-            self[slot] = flow;
+            self.replace(slot, flow);
             return (slot, false);
         }
 
@@ -161,7 +165,7 @@ impl Cache {
                 let slot = outdated.unwrap_or_else(|| self.oldest(in_use));
                 self.leave(slot);
                 self.holdings[usize::from(std::mem::replace(&mut self.owners[slot.0 as usize], owner))] -= 1;
-                self[slot] = flow;
+                self.replace(slot, flow);
                 (slot, self.indexed && outdated.is_none())
             }
         };
@@ -177,6 +181,25 @@ impl Cache {
             self.enter(slot);
         }
         (slot, evicted)
+    }
+
+    /// The only way in which a flow may end.
+    fn replace(&mut self, slot: Slot, flow: Flow) {
+        if let Some((account, counts)) = self[slot].take_usage() {
+            self.meter.add(account, counts);
+        }
+        self[slot] = flow;
+    }
+
+    /// See [`Meter::answer`].
+    #[inline(always)]
+    pub fn report(&mut self) -> bool {
+        self.meter.answer(self.flows.len(), |place| self.flows[place].take_usage())
+    }
+
+    /// See [`Meter::close`].
+    pub fn close(&mut self) {
+        self.meter.close(self.flows.iter().filter_map(Flow::take_usage));
     }
 
     /// Puts a flow into the index. A full bucket forgets another flow, whose next packet will set it up again.

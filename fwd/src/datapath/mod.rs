@@ -53,6 +53,7 @@ use crate::mac::kernel::Suffix;
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
+use crate::usage::Meter;
 use crate::wire::ESP_HEADER;
 use crate::wire::geneve::Shape;
 use crate::wire::outer::{Checked, Outer};
@@ -207,7 +208,7 @@ pub struct Pipeline {
 impl Pipeline {
     /// The pipeline of worker number `worker`, which caches up to `flows` flows.
     pub fn new(worker: usize, flows: usize, stats: Arc<WorkerStats>) -> Self {
-        let (mailbox, cache) = (Arc::default(), Cache::new(flows));
+        let (mailbox, cache) = (Arc::default(), Cache::new(flows, Meter::new(stats.clone())));
         Self {
             worker,
             stats,
@@ -261,7 +262,9 @@ impl Pipeline {
         if let (None, Some(clouds)) = (self.common_port, &tables.clouds) {
             let (mailbox, now) = (&*self.mailbox, frames.last().map_or(0, arrival));
             let setting = edge::cloud::Setting { tables, mailbox, device, worker: self.worker, now };
-            cloud::run(packets, frames, (clouds, &unrecorded), self.cloud.get_or_insert_default(), setting);
+            let stages = self.cloud.get_or_insert_default();
+            cloud::run(packets, frames, (clouds, &unrecorded), stages, setting);
+            stages.enter_usage(&mut cache.meter);
         }
     }
 
@@ -315,6 +318,17 @@ impl Pipeline {
     #[inline]
     pub fn count(&self) {
         count::run(&self.packets[..self.len], &self.cache, &self.stats, self.worker);
+    }
+
+    /// Hands in some of the flows' usage, if that has been asked for. Returns whether there was anything to do.
+    #[inline(always)]
+    pub fn report(&mut self) -> bool {
+        self.cache.report()
+    }
+
+    /// Hands in all of it, as the worker stops.
+    pub fn close(&mut self) {
+        self.cache.close();
     }
 
     /// Counts the frames of the last burst that have ended in a cloud, which [`Pipeline::count`] leaves out.

@@ -45,6 +45,7 @@ impl Eal {
         let arguments = options.arguments(hugepages, memory, sched_getcpu());
         tracing::debug!("EAL arguments: {}", arguments.join(" "));
 
+        super::log::divert();
         // EAL keeps pointers into its arguments, so they are never freed.
         let argv: Result<Vec<*mut c_char>, _> = arguments.iter().map(|text| Ok(c_string(text)?.into_raw())).collect();
         let argv = argv?.into_iter().chain([std::ptr::null_mut()]).collect::<Vec<_>>().leak();

@@ -6,6 +6,7 @@
 
 mod device;
 mod eal;
+mod log;
 mod mbuf;
 mod port;
 mod queue;

@@ -13,6 +13,7 @@ use stitch_shared::state::Delivery;
 
 use super::depart::{self, Neighbors};
 use super::route::{self, Exit};
+use super::usage::Runs;
 use super::{Packet, Scene, Stage, Tally, arrive, decrypt};
 use crate::Nanos;
 use crate::datapath::{BURST, Fate, Frame};
@@ -23,6 +24,7 @@ use crate::tables::Tables;
 use crate::tables::cloud::Cloud;
 use crate::tables::limiter::Limiter;
 use crate::tables::overlay::{Entry, Member, Overlay, Receiver, Target};
+use crate::usage::{Holder, Meter};
 use crate::wire::envelope::ethernet_len;
 use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
@@ -62,6 +64,7 @@ pub struct Stages {
     spare: Vec<u8>,
     /// Keeps a frame while one of several tenants with its SPI is tried.
     original: Vec<u8>,
+    runs: Runs,
 }
 
 /// What all the runs of a burst share.
@@ -81,8 +84,8 @@ pub struct Setting<'a> {
 
 impl Default for Stages {
     fn default() -> Self {
-        let (neighbors, spare, original) = Default::default();
-        Self { packets: [Packet::blank(); BURST], neighbors, spare, original }
+        let (neighbors, spare, original, runs) = Default::default();
+        Self { packets: [Packet::blank(); BURST], neighbors, spare, original, runs }
     }
 }
 
@@ -127,6 +130,7 @@ impl Stages {
         let (scene, places) = (Scene { tables, overlay: &cloud.overlay, mailbox, now }, places(run));
         let (packets, frames) = (&mut self.packets[places.clone()], &mut frames[places]);
         let mut senders = [Sender::Unproven; BURST];
+        let holder = |_| Holder::new(&cloud.tenant.name, cloud.overlay.site.vni.get());
         if let Load::Lan = run[0].load {
             arrive::run(packets, frames, scene, device);
         } else {
@@ -135,12 +139,14 @@ impl Stages {
                 packet.tally = Tally { port: arrival.port, len: frame.bytes().len() as u16, ..Tally::default() };
                 packet.stage = enter(packet, frame.bytes_mut(), arrival, sender).unwrap_or_else(Stage::from);
             }
-            decrypt::run_admitting(packets, frames, scene, &mut self.spare, |index, receiver: &Receiver| {
+            decrypt::run(packets, frames, scene, &mut self.spare, |index, receiver: &Receiver| {
                 let member = cloud.overlay.member(receiver.tunnel.0);
                 senders[index] = Sender::Edge(member);
+                self.runs.opened(index, receiver);
                 let is_enabled = cloud.tenant.enabled && member.is_none_or(|member| member.enabled);
                 if is_enabled { Ok(()) } else { Err(DropReason::Suspended) }
             });
+            self.runs.count_decrypted(packets, holder);
         }
 
         let directed: ArrayVec<_, BURST> =
@@ -157,6 +163,7 @@ impl Stages {
             }
         }
         depart::run(packets, frames, scene, &exits, &mut self.neighbors);
+        self.runs.count_encrypted(packets, &exits, holder);
 
         for (packet, sender) in packets.iter_mut().zip(senders) {
             cut_if_needed(packet, tables);
@@ -167,6 +174,11 @@ impl Stages {
             }
         }
         senders.iter().any(|sender| matches!(sender, Sender::Edge(_)))
+    }
+
+    /// Moves the usage of the last burst to `meter`.
+    pub fn enter_usage(&mut self, meter: &mut Meter) {
+        self.runs.enter(meter);
     }
 
     /// The fate of the arrival with this index.

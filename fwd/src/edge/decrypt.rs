@@ -14,14 +14,9 @@ use crate::wire::inner::{self, Content};
 use crate::wire::probe::Probe;
 use crate::wire::{ESP_HEADER, octets};
 
+/// `admit` may refuse the sender of an authentic packet, which it is told with the packet's index.
 #[inline]
-pub fn run<F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'_>, spare: &mut Vec<u8>) {
-    run_admitting(packets, frames, scene, spare, |_, _| Ok(()));
-}
-
-/// The same, where `admit` may refuse the sender of an authentic packet, which it is told with the packet's index.
-#[inline(always)]
-pub fn run_admitting<F: Frame>(
+pub fn run<F: Frame>(
     packets: &mut [Packet],
     frames: &mut [F],
     scene: Scene<'_>,

@@ -24,6 +24,7 @@ mod foresee;
 mod policy;
 mod route;
 mod unwrap;
+mod usage;
 mod verify;
 
 use std::net::IpAddr;
@@ -34,6 +35,7 @@ use stitch_shared::state::Delivery;
 pub use self::count::Tally;
 use self::depart::Neighbors;
 pub(crate) use self::foresee::{Forecast, foresee};
+use self::usage::Runs;
 use self::verify::Headers;
 use crate::Nanos;
 use crate::datapath::{BURST, Fate, Frame, common_port};
@@ -42,6 +44,7 @@ use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::overlay::Overlay;
+use crate::usage::{Holder, Meter};
 use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
 
@@ -127,13 +130,26 @@ pub struct Pipeline {
     len: usize,
     /// Keeps a packet while one of several SAs with its SPI is tried.
     spare: Vec<u8>,
+    runs: Runs,
+    meter: Meter,
 }
 
 impl Pipeline {
     /// The pipeline of worker number `worker`.
     pub fn new(worker: usize, stats: Arc<WorkerStats>, mailbox: Arc<Mailbox>) -> Self {
-        let (headers, neighbors, spare) = Default::default();
-        Self { worker, stats, mailbox, headers, neighbors, packets: [Packet::blank(); BURST], len: 0, spare }
+        let ((headers, neighbors, spare, runs), meter) = (Default::default(), Meter::new(stats.clone()));
+        Self {
+            worker,
+            stats,
+            mailbox,
+            headers,
+            neighbors,
+            packets: [Packet::blank(); BURST],
+            len: 0,
+            spare,
+            runs,
+            meter,
+        }
     }
 
     /// Decides the fate of up to [`BURST`] frames from one device, and rewrites those that are to be sent.
@@ -151,12 +167,33 @@ impl Pipeline {
         if seen.geneve {
             verify::run(packets, frames, scene, &mut self.headers);
         }
+        let holder = |index: u8| {
+            let vpn = &overlay.site.vpns[usize::from(index)];
+            Holder::new(&vpn.name, vpn.id.get())
+        };
         if seen.tunnels || unwrapped {
-            decrypt::run(packets, frames, scene, &mut self.spare);
+            decrypt::run(packets, frames, scene, &mut self.spare, |place, receiver| {
+                self.runs.opened(place, receiver);
+                Ok(())
+            });
+            self.runs.count_decrypted(packets, holder);
         }
         let mut exits = [None; BURST];
         route::run(packets, frames, scene, &mut exits);
         depart::run(packets, frames, scene, &exits, &mut self.neighbors);
+        self.runs.count_encrypted(packets, &exits, holder);
+        self.runs.enter(&mut self.meter);
+    }
+
+    /// Hands in the usage, if that has been asked for. Returns whether there was anything to do.
+    #[inline(always)]
+    pub fn report(&mut self) -> bool {
+        self.meter.answer(0, |_| None)
+    }
+
+    /// Hands it in as the worker stops.
+    pub fn close(&mut self) {
+        self.meter.close([]);
     }
 
     /// The port by which every frame of the last burst leaves, if they all leave by one.

@@ -187,6 +187,13 @@ impl Edges {
         edge.filter(|edge| edge.attached && edge.locator_at(address).is_some()).ok_or(DropReason::UnknownSource)
     }
 
+    /// The attached edge at `address`, if there is just one, whatever its tenant.
+    pub fn only_at(&self, address: IpAddr) -> Option<EdgeKey> {
+        let claims = self.claims_from(true, address, Vni::from_octets([0; 3]), 0);
+        let mut keys = claims.map(|Claim { tenant, id, .. }| EdgeKey { tenant, id });
+        keys.next().filter(|&first| keys.all(|key| key == first))
+    }
+
     /// Whether an edge of another tenant has `locator`, or all of its address.
     pub fn is_anothers(&self, tenant: Vni, locator: &Locator) -> bool {
         let mut claims =

@@ -54,9 +54,9 @@ pub enum Leg {
     Transit,
     /// From a gateway to an edge.
     Egress,
-    /// An edge's, into a tunnel.
+    /// Into a tunnel that starts here.
     Encrypted,
-    /// Out of one.
+    /// Out of one that ends here.
     Decrypted,
 }
 
@@ -87,7 +87,7 @@ pub struct Account {
     pub spi: u32,
 }
 
-/// Packets, and their octets: on a gateway those of ESP, and on an edge those of the client's IP packet.
+/// Packets, and their octets: those of ESP in transit, and otherwise those of the client's IP packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts(pub u64, pub u64);
 

@@ -78,8 +78,8 @@ mod tests {
     use super::*;
 
     const FORMAT_1: &str = r#"{"stitch-usage":1,"rows":2}
-{"holder":null,"edge":null,"since":6,"sent":[0,0],"received":[0,0],"transit":[1,2]}
-{"holder":["acme",7],"edge":"fd00::1","since":5,"sent":[1,18446744073709551615],"received":[3,4],"transit":[0,0]}
+{"holder":null,"edge":null,"since":6,"sent":[0,0],"received":[0,0],"transit":[1,2],"encrypted":[0,0],"decrypted":[0,0]}
+{"holder":["acme",7],"edge":"fd00::1","since":5,"sent":[1,18446744073709551615],"received":[3,4],"transit":[0,0],"encrypted":[5,6],"decrypted":[7,8]}
 "#;
 
     #[test]

@@ -37,6 +37,9 @@ struct Sums {
     sent: Counts,
     received: Counts,
     transit: Counts,
+    /// For the edge, and from it.
+    encrypted: Counts,
+    decrypted: Counts,
 }
 
 #[derive(Clone, Debug)]
@@ -79,14 +82,13 @@ impl Totals {
         self.rows.entry((holder, edge.filter(|_| fits))).or_insert(Sums { since, ..Sums::default() })
     }
 
-    /// On a gateway, `sent` is what the row's edge sent. On an edge it is what this node sent to it.
     pub fn add(&mut self, Account { holder, leg, from, to, .. }: Account, counts: Counts, now: u32) {
         let (sender, receiver) = match leg {
             Leg::Local => (Some(from), Some(to)),
             Leg::Ingress => (Some(from), None),
             Leg::Egress => (None, Some(to)),
-            Leg::Encrypted => (Some(to), None),
-            Leg::Decrypted => (None, Some(from)),
+            Leg::Encrypted => return self.row(holder, to, counts.0, now).encrypted += counts,
+            Leg::Decrypted => return self.row(holder, from, counts.0, now).decrypted += counts,
             Leg::Transit => return self.row(holder, None, counts.0, now).transit += counts,
         };
         sender.inspect(|&edge| self.row(holder, edge, counts.0, now).sent += counts);
@@ -101,6 +103,8 @@ impl Totals {
         own.sent += sums.sent;
         own.received += sums.received;
         own.transit += sums.transit;
+        own.encrypted += sums.encrypted;
+        own.decrypted += sums.decrypted;
     }
 
     pub fn len(&self) -> usize {
@@ -130,14 +134,23 @@ pub struct Statement {
 impl Statement {
     fn row(&self, Row { holder, edge, sums }: Row) -> Value {
         let (name, number) = holder.unzip();
-        let mut row = match self.is_of_edge {
-            true => json!({ "vpn": name, "id": number, "edge": edge }),
-            false => json!({ "tenant": name, "vni": number, "edge": edge }),
+        let Sums { sent, received, transit, encrypted, decrypted, .. } = sums;
+        let (mut row, ways): (_, &[_]) = if self.is_of_edge {
+            (json!({ "vpn": name, "id": number, "edge": edge }), &[("sent", encrypted), ("received", decrypted)])
+        } else {
+            let row = json!({ "tenant": name, "vni": number, "edge": edge });
+            (
+                row,
+                &[
+                    ("sent", sent),
+                    ("received", received),
+                    ("transit", transit),
+                    ("decrypted", decrypted),
+                    ("encrypted", encrypted),
+                ],
+            )
         };
-        let transit = (!self.is_of_edge).then_some(("transit", sums.transit));
-        for (way, Counts(packets, octets)) in
-            [("sent", sums.sent), ("received", sums.received)].into_iter().chain(transit)
-        {
+        for &(way, Counts(packets, octets)) in ways {
             row[format!("{way}_packets")] = packets.into();
             row[format!("{way}_bytes")] = octets.into();
         }

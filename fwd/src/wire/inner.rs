@@ -69,6 +69,16 @@ impl Lining {
         self.inner == Inner::None && self.ends.header_of(packet).is_some()
     }
 
+    /// The node that they lead to.
+    #[inline(always)]
+    pub fn peer(&self) -> NodeId {
+        let ends = &self.ends.0;
+        match (ends.last_chunk::<16>(), ends.last_chunk::<4>()) {
+            (Some(&id), _) => IpAddr::from(id).to_canonical(),
+            (None, id) => IpAddr::from(id.copied().unwrap_or_default()),
+        }
+    }
+
     /// How many octets they take.
     #[inline(always)]
     pub fn size(&self) -> usize {

@@ -162,7 +162,13 @@ impl Worker {
             }
         }
         self.witness.report(&self.stats, now);
-        busy | (self.index == 0 && self.send_for_host(tables, now))
+        busy | self.pipeline.report() | (self.index == 0 && self.send_for_host(tables, now))
+    }
+
+    /// Hands in all that it has counted and seen.
+    fn close(&mut self) {
+        self.pipeline.close();
+        self.witness.hand_in(&self.stats);
     }
 
     /// Empties `burst`, which came from `device` at the time `since`.

@@ -98,6 +98,15 @@ impl Stages {
     }
 
     #[inline(always)]
+    pub fn report(&mut self) -> bool {
+        either!(self, pipeline => pipeline.report())
+    }
+
+    pub fn close(&mut self) {
+        either!(self, pipeline => pipeline.close());
+    }
+
+    #[inline(always)]
     pub fn count(&self, tables: &Tables) {
         match self {
             Self::Gateway(pipeline) => {

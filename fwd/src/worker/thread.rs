@@ -80,6 +80,12 @@ impl Crew {
         self.pulses.iter().position(|pulse| now.saturating_sub(pulse.load(Relaxed)) > LONGEST_SILENCE)
     }
 
+    /// The same, for another thread to call.
+    pub fn waker(&self) -> impl Fn() + Send + use<> {
+        let bells = self.bells.clone();
+        move || bells.iter().for_each(|bell| bell.ring())
+    }
+
     /// When the workers' clock began.
     pub fn epoch(&self) -> Instant {
         self.epoch
@@ -104,7 +110,8 @@ impl Crew {
                     for (lane, socket) in worker.lanes.iter_mut().zip(sockets.into_iter().flatten()) {
                         lane.queue.socket = Some(socket);
                     }
-                    run(worker, &tables, &signals, epoch, &bell, &pulse);
+                    run(&mut worker, &tables, &signals, epoch, &bell, &pulse);
+                    worker.close();
                 }
                 Err(error) => _ = started.send(Err(error)),
             }
@@ -122,7 +129,7 @@ impl Drop for Crew {
     }
 }
 
-fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, bell: &Bell, pulse: &Pulse) {
+fn run(worker: &mut Worker, tables: &Published<Tables>, signals: &Signals, epoch: Instant, bell: &Bell, pulse: &Pulse) {
     let (tables, mut busy_at) = (tables.handle(), 0);
     while !signals.stop.load(Relaxed) {
         let now = nanos(epoch.elapsed());
@@ -132,7 +139,7 @@ fn run(mut worker: Worker, tables: &Published<Tables>, signals: &Signals, epoch:
         } else if signals.spin.load(Relaxed) {
             continue;
         } else if worker.lanes.iter().all(|lane| lane.queue.socket.is_some() || lane.queue.is_at_rest()) {
-            wait(&worker, signals, bell);
+            wait(worker, signals, bell);
         } else if now - busy_at > SPIN {
             thread::sleep(Duration::from_nanos(((now - busy_at) / 4).min(LONGEST_SLEEP)));
         }

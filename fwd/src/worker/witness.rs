@@ -17,7 +17,7 @@ use crate::wire::{GENEVE_PORT, PROTOCOL_UDP, UDP_HEADER, octets};
 use crate::{MILLISECOND, Nanos};
 
 /// The drops that are events.
-pub const WATCHED: [DropReason; 10] = [
+pub const WATCHED: [DropReason; 11] = [
     AuthFailed,
     UnknownSource,
     WrongTenant,
@@ -28,6 +28,7 @@ pub const WATCHED: [DropReason; 10] = [
     UnknownSpi,
     DecryptFailed,
     WrongVpn,
+    UntrustedSource,
 ];
 /// The suspects that each reason tells apart between two reports. As many again are known by their address alone.
 const SUSPECTS: usize = 32;

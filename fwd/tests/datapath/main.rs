@@ -25,6 +25,7 @@ mod replay;
 mod roaming;
 mod steering;
 mod underlay;
+mod usage;
 mod writer;
 
 use proptest::test_runner::{Config, RngSeed};

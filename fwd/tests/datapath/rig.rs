@@ -29,7 +29,7 @@ pub struct Rig {
     pub now: Nanos,
     mailbox: Arc<Mailbox>,
     tables: Published<Tables>,
-    pipelines: [Pipeline; WORKERS],
+    pub pipelines: [Pipeline; WORKERS],
 }
 
 impl Rig {

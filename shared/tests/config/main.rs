@@ -8,6 +8,7 @@ mod edge_refused;
 mod files;
 mod ike;
 mod jackets;
+mod monitoring;
 mod properties;
 mod reflector;
 mod refused;

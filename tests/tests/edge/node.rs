@@ -1,14 +1,13 @@
-//! One node's namespace, config and programs, and other people's programs beside them.
+//! One node's namespace, config and programs.
 
-use std::fs::{self, File};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::thread;
+use std::path::PathBuf;
+use std::{fs, thread};
 
 use serde_json::Value;
 use stitch_tests::daemon::{Daemon, Signal, program, stdout};
 use stitch_tests::edit::Edit;
 use stitch_tests::namespace::Namespace;
+pub use stitch_tests::server::Server;
 use stitch_tests::{wait_for, wait_until};
 
 pub const FORWARDER: &str = "stitch-fwd";
@@ -113,29 +112,6 @@ impl Drop for Node {
         for view in ["tunnels", "paths", "sockets", "vpn-routes", "bfd", "counters"] {
             let table = forwarder.command(&["show", view]).stdout;
             eprintln!("--- {view} of {}\n{}", self.file.display(), String::from_utf8_lossy(&table));
-        }
-    }
-}
-
-/// Somebody else's server. Dropping this kills it, and in a panic prints its log.
-pub struct Server(Child, PathBuf);
-
-impl Server {
-    pub fn start(directory: &Path, command: &str) -> Self {
-        let mut words = command.split_whitespace();
-        let name = words.next().unwrap();
-        let log = directory.join(name).with_extension("log");
-        let (file, mut command) = (File::create(&log).unwrap(), Command::new(name));
-        command.args(words).current_dir(directory).stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file);
-        Self(command.spawn().unwrap_or_else(|error| panic!("{name}: {error} (run scripts/install test)")), log)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-        if thread::panicking() {
-            eprintln!("--- {}\n{}", self.1.display(), fs::read_to_string(&self.1).unwrap_or_default());
         }
     }
 }

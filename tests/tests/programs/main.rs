@@ -6,6 +6,7 @@ mod node;
 mod wire;
 
 mod decode;
+mod events;
 mod explain;
 mod first_run;
 mod forwarding;
@@ -20,6 +21,7 @@ mod supervised;
 mod taps;
 mod twin;
 mod underlay;
-mod wireshark;
+mod usage;
 mod web;
+mod wireshark;
 mod workers;

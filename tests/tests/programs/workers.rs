@@ -29,12 +29,12 @@ fn from_port(mut packet: Packet, port: u32) -> Packet {
 }
 
 /// Numbered packets of one SA, each from its own port.
-fn spread(packet: &Packet, count: u32) -> impl Iterator<Item = Packet> {
+pub fn spread(packet: &Packet, count: u32) -> impl Iterator<Item = Packet> {
     (1..=count).map(|number| from_port(packet.numbered(number), number))
 }
 
 #[track_caller]
-fn both_forwarded(forwarder: &Daemon) {
+pub fn both_forwarded(forwarder: &Daemon) {
     let shares =
         || ["0", "1"].map(|n| forwarder.metrics().sum_where("stitch_forwarded_packets_total", &[("worker", n)]));
     wait_until("both workers to have forwarded", || !shares().contains(&0));
