@@ -10,6 +10,7 @@ use stitch_shared::table::Table;
 use crate::drop::DropReason;
 use crate::stats::{Counter, PortStats, TenantStats, WorkerStats};
 use crate::tables::Tables;
+use crate::tables::overlay::{Side, Vpn};
 
 /// The whole report. `received` is the sum of `forwarded`, `to_host` and `dropped`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,6 +32,9 @@ pub struct Report {
     ports: Vec<PortRow>,
     tenants: Vec<TenantRow>,
     vpns: Vec<TenantRow>,
+    /// For each VPN of an edge that has a trusted port.
+    #[serde(default)]
+    cleartext: Vec<ClearRow>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,6 +56,13 @@ struct TenantRow {
     forwarded: u64,
     forwarded_bytes: u64,
     dropped: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct ClearRow {
+    vpn: String,
+    sent: u64,
+    received: u64,
 }
 
 impl Report {
@@ -84,6 +95,12 @@ impl Report {
             TenantRow { name: name.clone(), forwarded, forwarded_bytes, dropped }
         };
         let vpns = tables.overlays().flat_map(|overlay| &overlay.site.vpns).map(|vpn| row(&vpn.name, &vpn.stats));
+        let sites = tables.overlay.iter().map(|overlay| &overlay.site);
+        let hybrid = sites.filter(|site| site.sides.iter().any(|side| matches!(side, Side::Trusted(_))));
+        let cleartext = hybrid.flat_map(|site| &site.vpns).map(|Vpn { name, stats, .. }| {
+            let ([sent, _], [received, _]) = (stats.sum(|it| &it.sent_in_clear), stats.sum(|it| &it.received_in_clear));
+            ClearRow { vpn: name.clone(), sent, received }
+        });
         let mut tenants: Vec<_> = tables.tenants.values().map(|tenant| row(&tenant.name, &tenant.stats)).collect();
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
         Self {
@@ -97,6 +114,7 @@ impl Report {
             ports,
             tenants,
             vpns: vpns.collect(),
+            cleartext: cleartext.collect(),
         }
     }
 }
@@ -143,6 +161,14 @@ impl fmt::Display for Report {
                 table.row(row(&it.name, &[it.forwarded, it.forwarded_bytes, it.dropped]));
             }
             write!(f, "\n{table}")?;
+        }
+
+        if !self.cleartext.is_empty() {
+            let mut cleartext = Table::new(["VPN", "Sent in clear", "Received in clear"]);
+            for ClearRow { vpn, sent, received } in &self.cleartext {
+                cleartext.row(row(vpn, &[*sent, *received]));
+            }
+            write!(f, "\n{cleartext}")?;
         }
 
         let mut drops = Table::new(["Dropped", "Packets", "Cause"]);

@@ -144,6 +144,10 @@ pub struct TenantShare {
     pub forwarded: Traffic,
     /// What passed authentication and was then dropped.
     pub dropped: Traffic,
+    /// Of a VPN: what left unencrypted by a trusted port.
+    pub sent_in_clear: Traffic,
+    /// What it took so from one.
+    pub received_in_clear: Traffic,
 }
 
 /// A tenant's counters, a share for each worker.

@@ -194,6 +194,8 @@ impl Forwarder {
         };
         add("vpn_forwarded", "forwarded in the VPN", |share| &share.forwarded);
         add("vpn_dropped", "that entered the VPN and were then dropped", |share| &share.dropped);
+        add("vpn_clear_sent", "of the VPN that left unencrypted by a trusted port", |share| &share.sent_in_clear);
+        add("vpn_clear_received", "that the VPN took unencrypted from a trusted port", |it| &it.received_in_clear);
         let states =
             Census::STATES.into_iter().zip(census.tunnels).map(|(state, count)| ([state.into()], count as f64));
         page.gauge("stitch_tunnels", "Tunnels to other edges.", &["state"], states);

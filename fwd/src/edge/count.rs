@@ -35,21 +35,27 @@ impl Tally {
         worker: usize,
     ) {
         let came_by = &stats.ports[usize::from(self.port)];
-        let shares = self.vpn.map_or(&[][..], |vpn| tables.vpn_stats(vpn)).iter().map(|stats| &stats.0[worker]);
+        let shares = || self.vpn.map_or(&[][..], |vpn| tables.vpn_stats(vpn)).iter().map(|stats| &stats.0[worker]);
         match (fate, self.answered) {
             (Fate::Parked { .. } | Fate::Split { .. } | Fate::Unresolved | Fate::TooBig { .. }, _) => return,
             (_, Some(reason)) | (Fate::Drop(reason), None) => {
                 came_by.dropped[reason as usize].add(frames, received);
-                shares.for_each(|share| share.dropped.add(frames, received));
+                shares().for_each(|share| share.dropped.add(frames, received));
                 if let Fate::Forward { port } = fate {
                     stats.ports[usize::from(port)].icmp_errors.add(frames);
                 }
             }
             (Fate::Forward { port } | Fate::Cut { port }, None) => {
                 stats.ports[usize::from(port)].forwarded.add(frames, sent);
-                shares.for_each(|share| share.forwarded.add(frames, sent));
+                shares().for_each(|share| share.forwarded.add(frames, sent));
             }
             (Fate::Host | Fate::Taken, None) => came_by.to_host.add(frames, received),
+        }
+        if self.came_in_clear {
+            shares().for_each(|share| share.received_in_clear.add(frames, received));
+        }
+        if self.left_in_clear && matches!(fate, Fate::Forward { .. }) {
+            shares().for_each(|share| share.sent_in_clear.add(frames, sent));
         }
         came_by.received.add(frames, received);
     }

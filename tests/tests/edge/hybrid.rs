@@ -139,6 +139,12 @@ fn all_four_paths_carry_traffic_and_only_the_private_one_in_clear() {
         internet.iter().for_each(Capture::saw_no_cleartext);
         let readable: Vec<_> = private.frames().into_iter().filter(|frame| is_cleartext(frame)).collect();
         assert!(readable.iter().all(|frame| label(frame) == LABEL));
+        let counters = &one.forwarder().show("counters")["cleartext"];
+        assert_eq!(counters[1], json!({ "vpn": "cards", "sent": 0, "received": 0 }));
+        let metrics = one.space.enter(|| one.forwarder().metrics());
+        let counted = ["sent", "received"].map(|way| metrics.sum(&format!("stitch_vpn_clear_{way}_packets_total")));
+        assert!(counted.iter().all(|&count| count > 0), "{counted:?}");
+        assert_eq!(metrics.sum_where("stitch_paths", &[("kind", "trusted")]), 1);
 
         // A frame that edge 2 takes from the private network is not taken from the Internet.
         let mut frame = readable.into_iter().rfind(|frame| frame[26..30] == [198, 19, 1, 2]).unwrap();

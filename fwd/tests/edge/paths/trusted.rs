@@ -4,6 +4,7 @@ use stitch_fwd::datapath::Fate;
 use stitch_fwd::drop::DropReason;
 use stitch_fwd::probe::{Far, Health};
 use stitch_shared::config::Config;
+use stitch_shared::explain::{Outcome, Question};
 use stitch_shared::state::*;
 
 use crate::lab::Lab;
@@ -81,6 +82,51 @@ fn each_end_is_sent_the_form_that_it_asks_for_with_its_own_id_for_the_vpn() {
         }
         let blue = lab.send(0, BLUE, Client::v4(1, 2).numbered(BLUE, 1));
         assert!(matches!(blue[..], [(1, BLUE, _)]), "{blue:?}");
+        let stats = lab.node(0).tables.overlay.as_ref().unwrap().site.vpns[0].stats.clone();
+        assert_eq!([stats.sum(|it| &it.sent_in_clear)[0], stats.sum(|it| &it.received_in_clear)[0]], [2, 2]);
+    }
+}
+
+#[test]
+fn the_outer_packet_has_df_and_its_congestion_mark_is_carried_inwards() {
+    let mut lab = pair(CLEAR);
+    let mut marked = |tos| {
+        let (_, sent) = lab.judge(1, RED, Client { tos, may_fragment: true, ..Client::v4(2, 1) }.numbered(RED, 1));
+        assert_eq!(sent[20], 0x40);
+        let outer = Client { tos: 3, ..Client::new(ip("198.51.100.12"), ip("198.51.100.11")) };
+        lab.judge(0, WAN, outer.raw(WAN, GRE, &sent[34..]))
+    };
+    assert_eq!(Seen::read(&marked(2).1).tos, 3);
+    assert_eq!(marked(0).0, Fate::Drop(DropReason::Congested));
+}
+
+#[test]
+fn what_is_too_big_is_cut_before_it_is_wrapped_and_tcp_is_told_what_fits() {
+    let mut lab = pair(CLEAR);
+    let pieces = lab.send(0, RED, Client { size: 1500, may_fragment: true, ..Client::v4(1, 2) }.numbered(RED, 1));
+    assert_eq!(Vec::from_iter(pieces.iter().map(|(node, _, piece)| (*node, piece.size))), [(1, 1468), (1, 52)]);
+    let (syn, mut frame) = (Client::v4(1, 2).builder(RED).tcp(1, 2, 3, 4).syn(), Vec::new());
+    syn.options_raw(&[2, 4, 0x05, 0xb4]).unwrap().write(&mut frame, &[]).unwrap();
+    assert_eq!(lab.carry(0, 1, frame).payload[22..24], (1472u16 - 40).to_be_bytes());
+}
+
+#[test]
+fn explain_says_what_goes_in_clear_and_what_may_not() {
+    let mut lab = Lab::cold([with_blue_encrypted(plan(1, CLEAR).config())]);
+    introduce(&mut lab, 2, 12, 0);
+    let key = RouteKey { vpn: 11.try_into().unwrap(), prefix: "10.2.1.0/24".parse().unwrap() };
+    let hops = vec![Via::Edge { peer: ip("10.0.0.2"), ports: Vec::new(), vpn: key.vpn }];
+    lab.node(0).learn([Change::Route(Route { key, hops })]);
+    for (vpn, [from, to], is_blocked, words) in [
+        ("red", ["10.1.1.2", "10.2.1.2"], false, "trusted, in clear, port wan to 198.51.100.12 gre"),
+        ("red", ["10.2.1.2", "10.1.1.2"], false, "in clear from 198.51.100.12"),
+        ("blue", ["10.1.1.2", "10.2.1.2"], true, "VPN blue is always encrypted"),
+        ("blue", ["10.2.1.2", "10.1.1.2"], true, "VPN blue is always encrypted"),
+    ] {
+        let question = Question { vpn: Some(vpn.into()), ..Question::new(from, to) };
+        let explanation = lab.node(0).writer.explain(&question, &[]).unwrap();
+        let is_told = explanation.to_string().contains(words);
+        assert!(is_told && (explanation.outcome == Outcome::Blocked) == is_blocked, "{explanation}");
     }
 }
 
