@@ -44,7 +44,7 @@ fn turned_off(machine: &Machine, status: Status) -> Finding {
         Some(off) if machine.text(GRUB).contains(off) => finding(&format!("Linux was booted with {off}"))
             .fixed_by([format!("sed -i 's/\\b{off}//g' /{GRUB}")])
             .fixed_by_booting_with(machine, arguments),
-        Some(off) => finding(&format!("it is turned off (remove `{off}` from the kernel's command line)")),
+        Some(off) => finding(&format!("it is turned off (reboot without `{off}` on the kernel's command line)")),
         None if is_intel => finding("Linux has not turned it on").fixed_by_booting_with(machine, arguments),
         None => finding("the firmware shows none (turn on VT-d or AMD-Vi in its setup, or give the VM a virtual one)"),
     }

@@ -133,7 +133,7 @@ fn an_iommu_is_off_in_linux_or_in_the_firmware() {
     assert!(server.troubles()[0].reboot);
     assert!(server.remove("etc/default/grub").trouble("iommu", Status::Fail, "add `intel_iommu=on").is_empty());
     assert!(server.remove("sys/firmware").trouble("iommu", Status::Fail, "VT-d or AMD-Vi").is_empty());
-    server.set("proc/cmdline", "quiet amd_iommu=off").trouble("iommu", Status::Fail, "remove `amd_iommu=off`");
+    server.set("proc/cmdline", "quiet amd_iommu=off").trouble("iommu", Status::Fail, "without `amd_iommu=off`");
     let fix = server.set(GRUB, "GRUB_CMDLINE_LINUX=amd_iommu=off").trouble("iommu", Status::Fail, "booted with");
     assert_eq!([&fix[0], &fix[2]], [r"sed -i 's/\bamd_iommu=off//g' /etc/default/grub", "update-grub"]);
     assert!(server.plug(NIC, "mlx5_core").troubles().is_empty());
