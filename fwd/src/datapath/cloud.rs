@@ -23,6 +23,7 @@ use crate::jacket::Opened;
 use crate::tables::Tables;
 use crate::tables::cloud::{Cloud, Clouds};
 use crate::tables::edges::Edge;
+use crate::tap::Witness;
 use crate::wire::NAT_KEEPALIVE;
 use crate::wire::geneve::{self, Header, Kind, Repr, Rule};
 use crate::wire::outer::{Checked, Link, Outer};
@@ -38,6 +39,7 @@ pub fn run<F: Frame>(
     (clouds, jacketed): (&Clouds, &Unrecorded<'_>),
     stages: &mut Stages,
     setting: Setting<'_>,
+    witness: &mut impl Witness,
 ) {
     let (mut arrivals, tables) = (ArrayVec::<_, BURST>::new(), setting.tables);
     for (index, (packet, frame)) in packets.iter_mut().zip(&*frames).enumerate() {
@@ -67,7 +69,7 @@ pub fn run<F: Frame>(
             None => continue,
         };
     }
-    stages.process(setting, &arrivals, frames);
+    stages.process(setting, &arrivals, frames, witness);
 }
 
 /// The SPI alone tells the tenant. The sender's address proves nothing, and a NAT may change it.

@@ -53,6 +53,7 @@ use crate::mac::kernel::Suffix;
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
+use crate::tap::Witness;
 use crate::usage::Meter;
 use crate::wire::ESP_HEADER;
 use crate::wire::geneve::Shape;
@@ -235,6 +236,19 @@ impl Pipeline {
         frames: &mut [F],
         arrival: impl Fn(&F) -> Nanos,
     ) {
+        self.process_before(&mut (), tables, device, frames, arrival);
+    }
+
+    /// The same, with `witness` told what a cloud's stages find.
+    #[inline]
+    pub fn process_before<F: Frame>(
+        &mut self,
+        witness: &mut impl Witness,
+        tables: &Tables,
+        device: usize,
+        frames: &mut [F],
+        arrival: impl Fn(&F) -> Nanos,
+    ) {
         self.len = frames.len();
         let (packets, cache) = (&mut self.packets[..frames.len()], &mut self.cache);
         parse::run(packets, frames, &cache.seeds, tables, device);
@@ -263,7 +277,7 @@ impl Pipeline {
             let (mailbox, now) = (&*self.mailbox, frames.last().map_or(0, arrival));
             let setting = edge::cloud::Setting { tables, mailbox, device, worker: self.worker, now };
             let stages = self.cloud.get_or_insert_default();
-            cloud::run(packets, frames, (clouds, &unrecorded), stages, setting);
+            cloud::run(packets, frames, (clouds, &unrecorded), stages, setting, witness);
             stages.enter_usage(&mut cache.meter);
         }
     }

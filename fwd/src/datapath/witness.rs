@@ -21,9 +21,11 @@ impl Pipeline {
             Check::Same(_) => "header",
             Check::Kernel(_) | Check::Portable => "packet",
         });
+        let is_from_lan = tables.underlay.ports()[usize::from(packet.port)].is_lan;
         let is_refused = matches!(packet.fate, Some(Fate::Drop(DropReason::Replayed | DropReason::WindowLimit)));
         [
-            plan.map(|plan| Step::Admit(plan.window_key.sender)).or_else(|| sender(arrived, tables)),
+            plan.map(|plan| Step::Admit(plan.window_key.sender))
+                .or_else(|| sender(arrived, tables).filter(|_| !is_from_lan)),
             mode.map(Step::Authenticate),
             way.map(|way| Step::Steer { endpoint: plan.map(|plan| plan.window_key.endpoint), to: way.to }),
             way.and_then(|way| way.hop.ok()).map(Step::Underlay),

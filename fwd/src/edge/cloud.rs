@@ -14,7 +14,7 @@ use stitch_shared::state::Delivery;
 use super::depart::{self, Neighbors};
 use super::route::{self, Exit};
 use super::usage::Runs;
-use super::{Packet, Scene, Stage, Tally, arrive, decrypt};
+use super::{Packet, Scene, Stage, Tally, arrive, decrypt, witness};
 use crate::Nanos;
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
@@ -24,6 +24,7 @@ use crate::tables::Tables;
 use crate::tables::cloud::Cloud;
 use crate::tables::limiter::Limiter;
 use crate::tables::overlay::{Entry, Member, Overlay, Receiver, Target};
+use crate::tap::{Step, Witness};
 use crate::usage::{Holder, Meter};
 use crate::wire::envelope::ethernet_len;
 use crate::wire::ip::Ip;
@@ -91,7 +92,13 @@ impl Default for Stages {
 
 impl Stages {
     /// Decides the fates of `arrivals`, which are in the order of `frames`, and rewrites those that are to be sent.
-    pub fn process<F: Frame>(&mut self, setting: Setting<'_>, arrivals: &[Arrival<'_>], frames: &mut [F]) {
+    pub fn process<F: Frame>(
+        &mut self,
+        setting: Setting<'_>,
+        arrivals: &[Arrival<'_>],
+        frames: &mut [F],
+        witness: &mut impl Witness,
+    ) {
         let kind = |it: &Arrival<'_>| match it.load {
             Load::Esp(.., [_, ..]) => None,
             load => Some((std::ptr::from_ref(it.cloud), matches!(load, Load::Lan))),
@@ -99,21 +106,28 @@ impl Stages {
         for run in arrivals.chunk_by(|a, b| a.index + 1 == b.index && kind(a).is_some() && kind(a) == kind(b)) {
             match run {
                 &[only @ Arrival { load: Load::Esp(.., others @ [_, ..]), .. }] => {
-                    self.try_each(setting, only, others, frames)
+                    self.try_each(setting, only, others, frames, witness)
                 }
-                _ => _ = self.run(setting, run, frames),
+                _ => _ = self.run(setting, run, frames, witness),
             }
         }
     }
 
     /// SPIs are derived, or chosen by each tenant, so two may have the same. The one whose key passes is meant.
     #[cold]
-    fn try_each<F: Frame>(&mut self, setting: Setting<'_>, first: Arrival<'_>, others: &[Vni], frames: &mut [F]) {
+    fn try_each<F: Frame>(
+        &mut self,
+        setting: Setting<'_>,
+        first: Arrival<'_>,
+        others: &[Vni],
+        frames: &mut [F],
+        witness: &mut impl Witness,
+    ) {
         frames[first.index].bytes().clone_into(&mut self.original);
         let others = others.iter().filter_map(|&tenant| setting.tables.clouds.as_ref()?.get(tenant));
         let mut is_replay = false;
         for cloud in std::iter::once(first.cloud).chain(others) {
-            if self.run(setting, &[Arrival { cloud, ..first }], frames) {
+            if self.run(setting, &[Arrival { cloud, ..first }], frames, witness) {
                 return;
             }
             is_replay |= self.fate(first.index) == Fate::Drop(DropReason::Replayed);
@@ -125,11 +139,23 @@ impl Stages {
     }
 
     /// Takes neighbouring frames of one tenant through the stages. Returns whether any proved to be the tenant's.
-    fn run<F: Frame>(&mut self, setting: Setting<'_>, run: &[Arrival<'_>], frames: &mut [F]) -> bool {
+    fn run<F: Frame>(
+        &mut self,
+        setting: Setting<'_>,
+        run: &[Arrival<'_>],
+        frames: &mut [F],
+        witness: &mut impl Witness,
+    ) -> bool {
         let (Setting { tables, mailbox, device, worker, now }, cloud) = (setting, run[0].cloud);
         let (scene, places) = (Scene { tables, overlay: &cloud.overlay, mailbox, now }, places(run));
         let (packets, frames) = (&mut self.packets[places.clone()], &mut frames[places]);
         let mut senders = [Sender::Unproven; BURST];
+        for arrival in run {
+            if let Load::Clear(.., member) = arrival.load {
+                witness.step(arrival.index, Step::Authenticate(member.credentials.mode()));
+            }
+            witness.step(arrival.index, Step::Cloud(cloud.overlay.site.vni));
+        }
         let holder = |_| Holder::new(&cloud.tenant.name, cloud.overlay.site.vni.get());
         if let Load::Lan = run[0].load {
             arrive::run(packets, frames, scene, device);
@@ -139,6 +165,7 @@ impl Stages {
                 packet.tally = Tally { port: arrival.port, len: frame.bytes().len() as u16, ..Tally::default() };
                 packet.stage = enter(packet, frame.bytes_mut(), arrival, sender).unwrap_or_else(Stage::from);
             }
+            witness::sealed(witness, run[0].index, packets, frames, scene);
             decrypt::run(packets, frames, scene, &mut self.spare, |index, receiver: &Receiver| {
                 let member = cloud.overlay.member(receiver.tunnel.0);
                 senders[index] = Sender::Edge(member);
@@ -156,6 +183,7 @@ impl Stages {
         {
             *entry = directed.as_ref();
         }
+        witness::opened(witness, run[0].index, packets, frames, scene, || entries);
         route::follow_all(packets, frames, scene, entries, &mut exits);
         for (packet, sender) in packets.iter_mut().zip(senders) {
             if matches!(packet.stage, Stage::Client) && !is_within_rates(packet, sender, cloud, scene) {

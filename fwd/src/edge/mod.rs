@@ -26,6 +26,7 @@ mod route;
 mod unwrap;
 mod usage;
 mod verify;
+mod witness;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -44,6 +45,7 @@ use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::overlay::Overlay;
+use crate::tap::Witness;
 use crate::usage::{Holder, Meter};
 use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
@@ -158,6 +160,19 @@ impl Pipeline {
     /// If `tables` are not an edge's.
     #[inline]
     pub fn process<F: Frame>(&mut self, tables: &Tables, device: usize, frames: &mut [F], now: Nanos) {
+        self.process_before(&mut (), tables, device, frames, now);
+    }
+
+    /// The same, with `witness` told what each stage finds.
+    #[inline]
+    pub fn process_before<F: Frame>(
+        &mut self,
+        witness: &mut impl Witness,
+        tables: &Tables,
+        device: usize,
+        frames: &mut [F],
+        now: Nanos,
+    ) {
         let overlay = tables.overlay.as_ref().expect("only an edge has this pipeline");
         let scene = Scene { tables, overlay, mailbox: &self.mailbox, now };
         let packets = &mut self.packets[..frames.len()];
@@ -171,6 +186,7 @@ impl Pipeline {
             let vpn = &overlay.site.vpns[usize::from(index)];
             Holder::new(&vpn.name, vpn.id.get())
         };
+        witness::sealed(witness, 0, packets, frames, scene);
         if seen.tunnels || unwrapped {
             decrypt::run(packets, frames, scene, &mut self.spare, |place, receiver| {
                 self.runs.opened(place, receiver);
@@ -178,6 +194,7 @@ impl Pipeline {
             });
             self.runs.count_decrypted(packets, holder);
         }
+        witness::opened(witness, 0, packets, frames, scene, || route::entries(packets, scene));
         let mut exits = [None; BURST];
         route::run(packets, frames, scene, &mut exits);
         depart::run(packets, frames, scene, &exits, &mut self.neighbors);

@@ -109,6 +109,40 @@ pub fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
     scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)].find(ip.destination.bits(ip.ipv6))
 }
 
+/// The first of an entry's targets that has the best [`standing`].
+#[inline(always)]
+pub fn best(entry: &Entry, standing: impl Fn(&Target) -> (bool, Health)) -> &Target {
+    let Some(others) = &entry.others else { return &entry.first };
+    [&entry.first].into_iter().chain(others.iter()).min_by_key(|target| standing(target)).unwrap_or(&entry.first)
+}
+
+/// Whether `target` lacks a way for a packet of this policy, and how good its path is.
+#[inline(always)]
+pub fn standing(target: &Target, policy: usize, ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'_>) -> (bool, Health) {
+    let Target::Reach(reach, far) = *target else { return (false, Health::Up) };
+    lane(reach, policy, scene).map_or((true, Health::Down), |it| {
+        in_clear(it, far, ip, frame, vpn, scene).map_or((it.first.is_err(), it.health), |(_, health)| (false, health))
+    })
+}
+
+#[inline(always)]
+fn lane(reach: u32, policy: usize, scene: Scene<'_>) -> Option<&Lane> {
+    scene.overlay.reaches.get(reach)?.get(policy)
+}
+
+#[inline(always)]
+fn in_clear<'a>(
+    lane: &'a Lane,
+    far: VpnId,
+    ip: &Ip,
+    frame: &[u8],
+    vpn: u8,
+    scene: Scene<'_>,
+) -> Option<(&'a ClearWay, Health)> {
+    let clear = lane.clear.as_ref()?;
+    Some((clear.way(&scene.overlay.site.vpns[usize::from(vpn)], far, || policy::flow(ip, frame))?, clear.health))
+}
+
 /// Sets `exit`, which means nothing if there is a snag.
 #[inline(always)]
 pub fn follow<'a>(
@@ -121,23 +155,7 @@ pub fn follow<'a>(
 ) -> Result<(), Snag> {
     let entry = entry.ok_or(Snag::Drop(DropReason::NoVpnRoute))?;
     let policy = policy::select(&scene.overlay.site, vpn, ip, frame);
-    let lane = |reach| scene.overlay.reaches.get(reach).and_then(|lanes| lanes.get(policy));
-    let in_clear = |lane: &'a Lane, far| {
-        let clear = lane.clear.as_ref()?;
-        Some((clear.way(&scene.overlay.site.vpns[usize::from(vpn)], far, || policy::flow(ip, frame))?, clear.health))
-    };
-    let target = match &entry.others {
-        None => &entry.first,
-        Some(others) => {
-            let health = |target: &&Target| match **target {
-                Target::Reach(reach, far) => lane(reach).map_or((true, Health::Down), |it| {
-                    in_clear(it, far).map_or((it.first.is_err(), it.health), |(_, health)| (false, health))
-                }),
-                _ => (false, Health::Up),
-            };
-            [&entry.first].into_iter().chain(others.iter()).min_by_key(health).unwrap_or(&entry.first)
-        }
-    };
+    let target = best(entry, |target| standing(target, policy, ip, frame, vpn, scene));
     let mtu = match *target {
         Target::Local => return Err(Snag::Local),
         Target::Broadcast => return Err(Snag::Drop(DropReason::NotRoutable)),
@@ -151,8 +169,8 @@ pub fn follow<'a>(
             way.mtu
         }
         Target::Reach(reach, far) => {
-            let lane = lane(reach).ok_or(Snag::Drop(DropReason::NoSa))?;
-            if let Some((way, _)) = in_clear(lane, far) {
+            let lane = lane(reach, policy, scene).ok_or(Snag::Drop(DropReason::NoSa))?;
+            if let Some((way, _)) = in_clear(lane, far, ip, frame, vpn, scene) {
                 *exit = Some(Exit::Clear(way, far));
                 way.mtu
             } else {

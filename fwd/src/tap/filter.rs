@@ -34,7 +34,7 @@ pub struct Filter {
     /// The client's packet has this source or destination
     #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = prefix)]
     inner: Vec<IpNet>,
-    /// It has this tenant's VNI
+    /// It has this tenant's VNI, or is in one of its VPNs on a gateway
     #[arg(long, value_name = "NAME|VNI", value_delimiter = ',')]
     tenant: Vec<String>,
     /// It is routed in this VPN
@@ -126,7 +126,7 @@ pub struct Sieve {
     filter: Filter,
     ports: Vec<usize>,
     tenants: Vec<Vni>,
-    vpns: Vec<VpnId>,
+    vpns: Vec<(Vni, VpnId)>,
     reasons: Vec<DropReason>,
     /// The edges' IDs, and the addresses that they had when the tap was opened.
     edge_names: Vec<IpAddr>,
@@ -150,10 +150,12 @@ impl Filter {
             let found = named.or_else(|| name.parse::<u32>().ok()?.try_into().ok());
             found.ok_or_else(|| unknown("tenant", name, tables.tenants.values().map(|tenant| &*tenant.name)))
         };
-        let vpns = || tables.overlay.iter().flat_map(|overlay| &overlay.site.vpns);
+        let vpns = || tables.overlays().flat_map(|it| it.site.vpns.iter().map(|vpn| (it.site.vni, vpn)));
+        // On a gateway, two tenants may have one ID.
         let vpn = |name: &str| {
-            let found = vpns().find(|vpn| vpn.name == name).or_else(|| vpns().find(|vpn| vpn.id.to_string() == name));
-            found.map(|vpn| vpn.id).ok_or_else(|| unknown("VPN", name, vpns().map(|vpn| &*vpn.name)))
+            let named = vpns().filter(|(_, vpn)| vpn.name == name || vpn.id.to_string() == name);
+            let found = Some(Vec::from_iter(named.map(|(tenant, vpn)| (tenant, vpn.id)))).filter(|it| !it.is_empty());
+            found.ok_or_else(|| unknown("VPN", name, vpns().map(|(_, vpn)| &*vpn.name)))
         };
         let keys = tables.tenants.keys().flat_map(|&tenant| self.edge.iter().map(move |&id| EdgeKey { tenant, id }));
         let locators = keys.filter_map(|key| tables.edges.get(key)).flat_map(|edge| &edge.locators);
@@ -161,7 +163,7 @@ impl Filter {
             filter: self.clone(),
             ports: all(&self.port, port)?,
             tenants: all(&self.tenant, tenant)?,
-            vpns: all(&self.vpn, vpn)?,
+            vpns: all(&self.vpn, vpn)?.concat(),
             reasons: all(&self.reason, reason)?,
             edge_names: locators.map(|locator| locator.address).chain(self.edge.iter().copied()).collect(),
         })
@@ -187,7 +189,12 @@ impl Sieve {
         fn has_end(ip: &Ip<'_>, prefix: &IpNet) -> bool {
             ip.addresses.iter().any(|address| prefix.contains(address))
         }
-        let is_in = |id: &VpnId| record.steps.iter().any(|step| matches!(step, Step::Route { vpn, .. } if vpn == id));
+        let is_in =
+            |id: &(Vni, VpnId)| record.steps.iter().any(|step| matches!(step, Step::Route { vpn, .. } if vpn == id));
+        let has_vni = |&own: &Vni| {
+            record.steps.contains(&Step::Cloud(own))
+                || layers().any(|it| matches!(it, Layer::Geneve { vni, .. } if vni == own))
+        };
         let has_spi =
             |&own: &u32| layers().any(|it| matches!(it, Layer::Esp { spi, .. } | Layer::Ah { spi, .. } if spi == own));
 
@@ -196,7 +203,7 @@ impl Sieve {
             && !(filter.no_local && record.is_local())
             && (self.has_port(record.port) || record.exit().is_some_and(|port| self.has_port(port)))
             && allows(&self.vpns, is_in)
-            && allows(&self.tenants, |&own| layers().any(|it| matches!(it, Layer::Geneve { vni, .. } if vni == own)))
+            && allows(&self.tenants, has_vni)
             && has_ip(&filter.from, |ip, prefix| prefix.contains(&ip.addresses[0]))
             && has_ip(&filter.to, |ip, prefix| prefix.contains(&ip.addresses[1]))
             && has_ip(&filter.outer, |ip, prefix| !ip.is_inner && has_end(ip, prefix))
@@ -210,7 +217,7 @@ impl Sieve {
     fn concerns_edge<'a>(&self, record: &Record, mut layers: impl Iterator<Item = Layer<'a>>) -> bool {
         let is_named = |name: &IpAddr| self.edge_names.contains(name);
         let is_found = record.steps.iter().any(|step| match step {
-            Step::Admit(Key::Edge(EdgeKey { id, .. }))
+            Step::Admit(Key::Edge(EdgeKey { id, .. }) | Key::Peer(id))
             | Step::Steer { endpoint: Some(id), .. }
             | Step::Sa(id)
             | Step::Route { edge: Some(id), .. } => self.filter.edge.contains(id),

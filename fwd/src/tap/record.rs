@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
-use stitch_shared::id::{NodeId, VpnId};
+use stitch_shared::id::{NodeId, Vni, VpnId};
 use stitch_shared::state::Key;
 
 use crate::Nanos;
@@ -36,12 +36,14 @@ pub enum Step {
     Underlay(Hop),
     /// Its sequence number is new.
     Replay,
+    /// It ends in a VPN that this gateway has for this tenant.
+    Cloud(Vni),
     /// An SA with this edge has its SPI.
     Sa(NodeId),
     /// The route for a client's packet.
     Route {
-        /// The VPN that it is in.
-        vpn: VpnId,
+        /// The VPN that it is in, and that one's tenant.
+        vpn: (Vni, VpnId),
         /// Where the route leads, if there is one.
         target: Option<Target>,
         /// The edge that this is.

@@ -163,9 +163,11 @@ impl Recorder {
         Some(self.parked.swap_remove(index).1)
     }
 
-    /// The frame at `place` as it arrived.
-    pub fn arrived(&self, place: usize) -> &[u8] {
-        &self.burst[place].1.arrived.data
+    /// Puts the steps that `of` finds for the frame at `place`, as that arrived, before those that it has.
+    pub fn prepend<const N: usize>(&mut self, place: usize, of: impl FnOnce(&[u8]) -> [Option<Step>; N]) {
+        let Record { arrived, steps, .. } = &mut self.burst[place].1;
+        let all = of(&arrived.data).into_iter().flatten().chain(steps.take());
+        *steps = all.take(steps.capacity()).collect();
     }
 }
 

@@ -17,7 +17,7 @@ use crate::decode::{Layer, Layers, describe};
 use crate::drop::DropReason;
 use crate::probe::Health;
 use crate::tables::Tables;
-use crate::tables::overlay::Target;
+use crate::tables::overlay::{Overlay, Target};
 
 /// Where the text starts on each line.
 const COLUMN: usize = 16;
@@ -65,6 +65,7 @@ impl<'a> Story<'a> {
     pub fn new(packet: u64, record: &Record, tables: &'a Tables) -> Self {
         let ([mut client, arrived, left], port) = (record.views(tables), port_name(tables, record.port));
         let out = record.exit().map(|port| port_name(tables, port));
+        let overlay = overlay(record, tables);
         let mut stages = Vec::from_iter(arrived.map(|layers| {
             let how = if record.origin == Origin::Made { ", after reassembly or fragmentation here" } else { "" };
             let receive = stage("receive", format!("{} octets on {port}{how}", record.arrived.len));
@@ -76,9 +77,9 @@ impl<'a> Story<'a> {
                 let opened = stage(name, format!("a client's packet of {} octets", record.client.len));
                 stages.push(with_headers(opened, &record.client, layers));
             }
-            stages.push(tell(step, tables));
+            stages.push(tell(step, overlay, tables));
         }
-        stages.extend(tunnel(record, tables));
+        stages.extend(tunnel(record, overlay, tables));
         stages.extend(left.map(|layers| {
             let what = match (record.origin, record.answered) {
                 (Origin::Own, _) => ", from this node itself",
@@ -111,8 +112,14 @@ impl<'a> Story<'a> {
     }
 }
 
-fn tell(step: Step, tables: &Tables) -> Stage {
-    let site = tables.overlay.as_ref().map(|overlay| &*overlay.site);
+/// An edge's own, or that of the tenant whose VPNs a gateway has tried last.
+fn overlay<'a>(record: &Record, tables: &'a Tables) -> Option<&'a Overlay> {
+    let tenant = record.steps.iter().rev().find_map(|&step| if let Step::Cloud(vni) = step { Some(vni) } else { None });
+    tables.overlays().find(|overlay| tenant.is_none_or(|tenant| tenant == overlay.site.vni))
+}
+
+fn tell(step: Step, overlay: Option<&Overlay>, tables: &Tables) -> Stage {
+    let site = overlay.map(|overlay| &*overlay.site);
     match step {
         Step::Admit(Key::Edge(key)) if let Some(tenant) = tables.tenants.get(&key.tenant) => {
             stage("admit", format!("from edge {} of tenant {}", key.id, tenant.name))
@@ -132,14 +139,18 @@ fn tell(step: Step, tables: &Tables) -> Stage {
             stage("underlay", format!("by {} to {}, {mac}", port_name(tables, hop.port), hop.neighbor))
         }
         Step::Replay => stage("replay", "the sequence number is new"),
+        Step::Cloud(vni) => {
+            let tenant = tables.tenants.get(&vni).map_or(vni.to_string(), |tenant| tenant.name.clone());
+            stage("cloud", format!("for this gateway's VPNs of tenant {tenant}"))
+        }
         Step::Sa(edge) => stage("sa", format!("an SA with edge {edge} has this SPI")),
-        Step::Route { vpn, target, edge } => {
+        Step::Route { vpn: (_, vpn), target, edge } => {
             let named = site.and_then(|site| site.vpns.iter().find(|own| own.id == vpn));
             let vpn = named.map_or(vpn.to_string(), |vpn| vpn.name.clone());
             stage("route", format!("in VPN {vpn}, {}", route(target, edge, tables)))
         }
         Step::Policy(index, health) => {
-            let name = index;
+            let name = site.and_then(|site| site.policy_names.get(index)).map_or("?", String::as_str);
             let path = match health {
                 Some(Health::Up) => "its path is up",
                 Some(Health::Damped) => "its path is up, but has flapped",
@@ -165,13 +176,17 @@ fn route(target: Option<Target>, edge: Option<IpAddr>, tables: &Tables) -> Strin
 }
 
 /// The tunnel that a client's packet has taken, which the frame that left tells best.
-fn tunnel(record: &Record, tables: &Tables) -> Option<Stage> {
-    record.steps.iter().find(|step| matches!(step, Step::Policy(..)) && record.answered.is_none())?;
+fn tunnel(record: &Record, overlay: Option<&Overlay>, tables: &Tables) -> Option<Stage> {
+    let is_to_edge = |step: &&Step| matches!(step, Step::Route { target: Some(Target::Reach(..)), .. });
+    record.steps.iter().find(is_to_edge).filter(|_| record.answered.is_none())?;
     let layers = || Layers::of_frame(&record.left.data, false);
     let to = layers().find_map(|layer| if let Layer::Ip(ip) = layer { Some(ip.addresses[1]) } else { None })?;
-    let uplink = tables.overlay.as_ref()?.uplinks.iter().find(|uplink| uplink.addresses.contains(&to.into()));
-    let way = uplink.map_or(format!("straight to {to}"), |uplink| format!("to gateway {} at {to}", uplink.id));
-    let spi = layers().find_map(|it| if let Layer::Esp { spi, is_null: false, .. } = it { Some(spi) } else { None });
+    let uplink = overlay?.uplinks.iter().find(|uplink| uplink.addresses.contains(&to.into()));
+    let gateway = uplink.map(|uplink| uplink.id).or_else(|| Some(tables.adjacencies.by_address.get(&to)?.id));
+    let way = gateway.map_or(format!("straight to {to}"), |id| format!("to gateway {id} at {to}"));
+    // ESP behind a client's IP header is the client's own.
+    let mut own = layers().take_while(|layer| !matches!(layer, Layer::Ip(ip) if ip.is_inner));
+    let spi = own.find_map(|it| if let Layer::Esp { spi, is_null: false, .. } = it { Some(spi) } else { None });
     Some(match spi {
         Some(spi) => stage("encrypt", format!("with SPI {spi:#010x}, {way}")),
         None => stage("wrap", format!("in the clear, {way}")),

@@ -10,7 +10,7 @@ use crate::edge::{self, Tally};
 use crate::probe::Mailbox;
 use crate::stats::WorkerStats;
 use crate::tables::Tables;
-use crate::tap::{Recorder, Witness};
+use crate::tap::Recorder;
 
 #[expect(clippy::large_enum_variant, reason = "a worker has one, and a box would cost each packet a load")]
 pub enum Stages {
@@ -58,15 +58,14 @@ impl Stages {
     ) {
         match self {
             Self::Gateway(pipeline) => {
-                pipeline.process(tables, device, burst, arrival);
+                pipeline.process_before(witness, tables, device, burst, arrival);
                 for place in 0..burst.len() {
-                    let steps = pipeline.steps(place, witness.arrived(place), tables);
-                    steps.into_iter().flatten().for_each(|step| witness.step(place, step));
+                    witness.prepend(place, |arrived| pipeline.steps(place, arrived, tables));
                 }
             }
             Self::Edge(pipeline) => {
                 let now = burst.last().map_or(0, arrival);
-                pipeline.process(tables, device, burst, now);
+                pipeline.process_before(witness, tables, device, burst, now);
             }
         }
     }

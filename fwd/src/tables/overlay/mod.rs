@@ -78,6 +78,8 @@ pub struct Site {
     pub selectors: Vec<Selector>,
     /// What each policy does, and last what becomes of all other packets.
     pub steerings: Vec<Steering>,
+    /// The name of each of those.
+    pub policy_names: Vec<String>,
     /// The limit on the STUN answers that are looked at.
     pub stun: Limiter,
 }

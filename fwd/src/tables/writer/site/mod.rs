@@ -113,7 +113,7 @@ impl SiteWriter {
             None => Overlay::new(new),
         };
         self.wan.configure(config, site);
-        self.policy_names = site.policies.iter().map(|policy| policy.name.clone()).chain(["default".into()]).collect();
+        self.policy_names.clone_from(&overlay.site.policy_names);
         self.overtime = nanos(config.ipsec.overtime);
         self.peers.values_mut().for_each(|known| known.configured = None);
         for peer in &site.peers {
@@ -250,6 +250,7 @@ fn describe(config: &Config, site: &config::Site, old: Option<&Site>, workers: u
             .map(|policy| policy.steering.clone())
             .chain([Steering::usual(config)])
             .collect(),
+        policy_names: site.policies.iter().map(|policy| policy.name.clone()).chain(["default".into()]).collect(),
         stun: Limiter::packets(STUN_ANSWERS),
     }
 }
