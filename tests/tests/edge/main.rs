@@ -7,6 +7,7 @@ mod flow;
 mod net;
 mod node;
 
+mod cloud;
 mod control;
 mod jackets;
 mod explain;
