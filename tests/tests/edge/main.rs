@@ -9,10 +9,10 @@ mod node;
 
 mod cloud;
 mod control;
-mod jackets;
 mod explain;
 mod gre;
 mod hybrid;
+mod jackets;
 mod keys;
 mod lab;
 mod mtu;
@@ -21,5 +21,6 @@ mod policy;
 mod ports;
 mod scapy;
 mod steering;
+mod taps;
 mod tunnels;
 mod vpns;
