@@ -23,10 +23,9 @@ use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::cloud::Cloud;
 use crate::tables::limiter::Limiter;
-use crate::tables::overlay::{Entry, Member, Overlay, Receiver, Target};
+use crate::tables::overlay::{Entry, Member, Overlay, PrivateWay, Receiver, Target, Way};
 use crate::tap::{Step, Witness};
 use crate::usage::{Holder, Meter};
-use crate::wire::envelope::ethernet_len;
 use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
 
@@ -193,8 +192,8 @@ impl Stages {
         depart::run(packets, frames, scene, &exits, &mut self.neighbors);
         self.runs.count_encrypted(packets, &exits, holder);
 
-        for (packet, sender) in packets.iter_mut().zip(senders) {
-            cut_if_needed(packet, tables);
+        for ((packet, sender), exit) in packets.iter_mut().zip(senders).zip(exits) {
+            cut_if_needed(packet, exit);
             // From here on a VPN goes by its place among those of all tenants.
             packet.tally.vpn = packet.tally.vpn.map(|vpn| cloud.first_vpn + vpn);
             if let (None, Sender::Edge(_), Some(Fate::Drop(_))) = (packet.tally.vpn, sender, packet.fate()) {
@@ -315,12 +314,13 @@ pub(super) fn may_cut_later(ip: &Ip, frame: &[u8], exit: Option<Exit<'_>>, vpn: 
         && ip.may_be_split(frame)
 }
 
+/// Sends on in fragments what [`may_cut_later`] has let through. They have no DF, so a narrower link can cut them again.
 #[inline]
-fn cut_if_needed(packet: &mut Packet, tables: &Tables) {
-    if let Stage::Done(Fate::Forward { port: index }) = packet.stage
-        && let port = &tables.underlay.ports()[usize::from(index)]
-        && usize::from(packet.sent_len) > ethernet_len(port.vlan) + usize::from(port.mtu)
+fn cut_if_needed(packet: &mut Packet, exit: Option<Exit<'_>>) {
+    if let Stage::Done(Fate::Forward { port }) = packet.stage
+        && let Some(Exit::Tunnel(&Way { mtu, .. }, _) | Exit::Private(&PrivateWay { mtu, .. })) = exit
+        && packet.ip.size() > mtu.into()
     {
-        packet.stage = Stage::Done(Fate::Cut { port: index });
+        packet.stage = Stage::Done(Fate::Cut { port });
     }
 }

@@ -158,5 +158,12 @@ fn edges_reach_their_cloud_with_no_key_configured() {
         near.run(AGENT);
         wait_until("the agent to have swept", || near.daemon(AGENT).show("status")["converged"] == true);
         traffic.iter().for_each(|traffic| traffic.goes_on());
+        drop(traffic);
+
+        // Without its target, the VPN loses the edges' prefixes, and they lose its own.
+        near.swap("route-targets = '65000:100'", "");
+        near.reload();
+        one.forgets("vpn-routes", "10.9.1.0/24");
+        near.forgets("vpn-routes", "10.1.1.0/24");
     });
 }
