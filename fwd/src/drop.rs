@@ -74,6 +74,7 @@ reasons! {
     NoTunnel "no_tunnel" "no path to that edge is open to the packet's policy",
     SaExhausted "sa_exhausted" "the SA has no sequence numbers left, or none that are on disk yet",
     BadProbe "bad_probe" "a probe for this node is malformed",
+    OutsideSelectors "outside_selectors" "the packet is not within the traffic selectors that IKE has agreed for its SA",
     TxFull "tx_full" "the transmit queue did not take it",
     BadGre "bad_gre" "GRE on a trusted port is malformed or in fragments, or holds neither IP nor IP under one label",
     UntrustedSource "untrusted_source" "GRE on a trusted port from an address that is no other edge's on that network",
