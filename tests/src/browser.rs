@@ -37,6 +37,8 @@ impl Browser {
 
         let mut flags: Vec<_> = FLAGS.split_whitespace().map(String::from).collect();
         flags.push(format!("--user-data-dir={}", profile.path().join("profile").display()));
+        // Behind a default route that leads nowhere, its own look-ups would hold the first page up.
+        flags.push("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into());
         // Its sandbox does not start as root.
         flags.extend(geteuid().is_root().then(|| "--no-sandbox".into()));
         let wanted = json!({ "goog:chromeOptions": { "args": flags }, "goog:loggingPrefs": { "browser": "ALL" } });

@@ -24,7 +24,7 @@ export function drawMap(canvas, model, view) {
     svg("g", {}, regions(places)),
     svg("g", {}, route(model, view, places)),
     svg("g", {}, links.map(line)),
-    svg("g", {}, labels(labelled)),
+    svg("g", {}, labels(labelled, places)),
     svg("g", {}, places.hubs.map((it) => (it.title ? region(it, model) : gateway(it)))),
     svg("g", {}, places.leaves.map((it) => (it.edge ? edge(it, view) : cluster(it, view)))),
     places.hubs.length + places.leaves.length === 0 &&
@@ -73,12 +73,13 @@ function line(link) {
   return svg("path", attributes, svg("title", {}, `${link.name}: ${words(link)}${cost}`));
 }
 
-/** Each label takes the middle of its link, unless one that matters more is there. */
-function labels(links) {
-  const taken = [];
-  const isFree = ({ x, y }) => taken.every((it) => Math.abs(it.x - x) > 90 || Math.abs(it.y - y) > 22);
+/** Each label takes the middle of its link, unless a name is there, or a label that matters more. */
+function labels(links, { hubs }) {
+  const taken = hubs.map(({ x, y, isAbove }) => ({ x, y: y + (isAbove ? -40 : 40) }));
+  const isFree = ({ x, y }) => taken.every((it) => Math.abs(it.x - x) > 76 || Math.abs(it.y - y) > 22);
   return links.toSorted((a, b) => rank(a.state) - rank(b.state)).map((link) => {
-    const place = [0.5, 0.35, 0.65].map(shape(link).at).find(isFree);
+    const places = [0.5, 0.35, 0.65].map(shape(link).at);
+    const place = places.find(isFree) ?? (isBad(link.state) && places[0]);
     const tag = place && label(link, place);
     if (tag) taken.push(place);
     return tag;
