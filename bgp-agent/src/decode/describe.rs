@@ -40,7 +40,8 @@ fn capability(capability: &Capability) -> Value {
         Capability::Multiprotocol(family) => json!({ "type": "multiprotocol", "family": family.to_string() }),
         Capability::RouteRefresh => json!({ "type": "route-refresh" }),
         Capability::ExtendedNextHop(families) => {
-            json!({ "type": "extended-next-hop", "families": Value::from_iter(families.iter().map(ToString::to_string)) })
+            let families = Value::from_iter(families.iter().map(ToString::to_string));
+            json!({ "type": "extended-next-hop", "families": families })
         }
         Capability::ExtendedMessage => json!({ "type": "extended-message" }),
         Capability::GracefulRestart(restart) => json!({

@@ -21,9 +21,10 @@ fn header(layer: Layer<'_>, is_snapped: bool) -> Value {
             "type": "ethernet", "source": source, "destination": destination, "vlan": vlan,
             "ethertype": format!("{ethertype:#06x}"),
         }),
-        Layer::Arp { is_request, sender, target } => json!({
-            "type": "arp", "operation": if is_request { "request" } else { "reply" }, "sender": sender, "target": target,
-        }),
+        Layer::Arp { is_request, sender, target } => {
+            let operation = if is_request { "request" } else { "reply" };
+            json!({ "type": "arp", "operation": operation, "sender": sender, "target": target })
+        }
         Layer::Ip(header) => ip(&header, is_snapped),
         Layer::Udp { ports: [source, destination] } => {
             json!({ "type": "udp", "source": source, "destination": destination })

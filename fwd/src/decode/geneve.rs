@@ -57,8 +57,8 @@ fn option(first: &[u8; WORD], body: &[u8]) -> Value {
         Some(Kind::AnyEgress) => "any-egress",
         None => {
             let (class, code) = (format!("0x{}", hex(&first[..2])), first[2]);
-            let is_critical = code & CRITICAL != 0;
-            return json!({ "type": "option", "class": class, "code": code, "critical": is_critical, "value": hex(body) });
+            let (is_critical, value) = (code & CRITICAL != 0, hex(body));
+            return json!({ "type": "option", "class": class, "code": code, "critical": is_critical, "value": value });
         }
     };
     let len = |&[kind, length, ..]: &[u8; WORD]| match kind {

@@ -50,7 +50,8 @@ pub struct Capture {
     #[arg(long, short = 'n', value_name = "N", default_value_t = 0)]
     count: u64,
     /// Keep only so many octets of each packet; 0 is all
-    #[arg(long, short, value_name = "OCTETS", default_value_t = 0, value_parser = value_parser!(u32).range(..=i64::from(LONGEST_SNAP)))]
+    #[arg(long, short, value_name = "OCTETS", default_value_t = 0)]
+    #[arg(value_parser = value_parser!(u32).range(..=i64::from(LONGEST_SNAP)))]
     snap_length: u32,
     /// Packets as they arrive [default: both ways, but dropped ones as they arrived]
     #[arg(long)]

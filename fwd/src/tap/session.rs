@@ -1,7 +1,8 @@
 //! The forwarder's end of `tap.sock`. Each connection has a thread, so no reader holds up the control thread.
 //!
 //! The command sends a [`Request`] as a line of JSON, then an octet every second to show that it is alive, and shuts
-//! its side down to end early. The forwarder sends messages: an octet for the kind, a length, and output or a [`Status`].
+//! its side down to end early. The forwarder's messages have an octet for the kind, a length, and then output or a
+//! [`Status`].
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;

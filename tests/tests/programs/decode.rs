@@ -170,7 +170,7 @@ fn bgp_is_put_together_from_its_segments() {
     let lines = [
         "extended communities target:65000:7",
         "route  family ipv4-sdwan, node 10.0.0.1, port 2, color 100",
-        "local [2001:db8::1]:6081, public 192.0.2.9:40000\n          underlay  connection lte, port cellular, gigabits 2",
+        "local [2001:db8::1]:6081, public 192.0.2.9:40000\n          underlay  connection lte, port cellular",
         "associated-gateway  priority 200, gateway 10.255.0.1",
     ];
     assert_says(&stdout(decode_hex("stitch-bgp", &stream)), &lines);

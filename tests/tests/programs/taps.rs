@@ -4,15 +4,17 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
+use etherparse::PacketBuilder;
 use serde_json::json;
 use stitch_tests::daemon::{Signal, complaint, stdout};
 use stitch_tests::packet::{Auth, Packet};
 use stitch_tests::tools::{Tap, json_lines, stages, tshark};
 use stitch_tests::{pcap, wait_until};
 
+use crate::decode::{in_udp, octets};
 use crate::forwarding::BACKBONE;
 use crate::lab::{Lab, isolated};
-use crate::node::{CONFIG, Edit, NEIGHBORS, Node, assert_says, packet, packet_to};
+use crate::node::{AddEdge, CONFIG, Edit, NEIGHBORS, Node, assert_says, packet, packet_to};
 
 fn forged(packet: Packet) -> Packet {
     Packet { auth: Auth::Packet(vec![0x66; 16], 8), ..packet }
@@ -174,4 +176,42 @@ fn a_slow_or_vanished_reader_costs_only_its_own_packets() {
         assert!(lab.forwarder.stop(Signal::TERM).success());
         assert_says(&complaint(orphan.output()), &["stitch-fwd has stopped"]);
     });
+}
+
+#[test]
+fn a_gateways_own_vpn_is_traced_into_and_out_of_cleartext() {
+    let cloud = "[[vpn]]\nname = 'corp'\nid = 1\ntenant = 'acme'\nroute-targets = '65000:100'
+        [[port]]\nname = 'vpc'\ndevice = 'vpc'\nvpn = 'corp'\nmac = '02:00:00:00:00:02'\naddresses = '10.9.1.1/24'
+        [[route]]\nvpn = 'corp'\nprefix = '10.5.0.0/16'\nedge = '10.0.0.5'";
+    let private = "deliver = 'geneve'\nprivate = 'wan'\nauth = { mode = 'none' }";
+    let node = Node::new(&CONFIG.and(NEIGHBORS).and(cloud).edge("10.0.0.5", "192.0.2.9", private));
+    let client = |from, to| {
+        let (mut frame, link) = (Vec::new(), PacketBuilder::ethernet2([4; 6], [2, 0, 0, 0, 0, 2]));
+        link.ipv4(from, to, 9).udp(1, 2).write(&mut frame, &[]).unwrap();
+        frame
+    };
+    let header = octets("04 40 0800 000007 00  0163 83 03  01 02 00 09 0001 0aff0001 0000");
+    let (site, host) = ([10, 5, 1, 2], [10, 9, 1, 2]);
+    let frames = [packet_to("10.0.0.2").frame(), in_udp(6081, &[&header, &client(site, host)[14..]].concat())];
+    pcap::write(&node.path("in.pcap"), frames.into_iter().chain([client(host, site)]));
+
+    let words = "replay in.pcap --assume-neighbors --json --trace --tenant acme --vpn corp --edge 10.0.0.5";
+    let traces = json_lines(&stdout(node.run(words)));
+    let inward = [
+        "receive: 94 octets on wan",
+        "admit: from edge 10.0.0.5 of tenant acme",
+        "authenticate: the sender is trusted without a MAC",
+        "cloud: for this gateway's VPNs of tenant acme",
+        "unwrap: a client's packet of 28 octets",
+        "route: in VPN corp, to a host on vpc",
+        "send: 42 octets on vpc",
+    ];
+    let outward = [
+        "receive: 42 octets on vpc",
+        inward[3],
+        "route: in VPN corp, to edge 10.0.0.5",
+        "wrap: in the clear, straight to 192.0.2.9",
+        "send: 106 octets on wan",
+    ];
+    assert_eq!(Vec::from_iter(traces[..traces.len() - 1].iter().map(stages)), [&inward[..], &outward]);
 }
