@@ -216,6 +216,39 @@ fn suspension_and_rate_limits_hold_for_cleartext() {
 }
 
 #[test]
+fn a_jacket_around_it_stops_replays() {
+    let sa = |name, key: &str| format!("{name} = {{ spi = 100{key}, key = '{}' }}", key.repeat(64));
+    let auth = |mode, [send, receive]: [&str; 2]| {
+        format!("auth = {{ mode = '{mode}', {}, {} }}", sa("send", send), sa("receive", receive))
+    };
+    let with_mac = PRIVATE.lines().find(|line| line.contains("auth =")).unwrap();
+    for mode in ["ah", "esp-null"] {
+        // Another gateway plays the private edge, to which this one is private in turn.
+        let far = format!(
+            "node = {{ role = 'gateway', id = '10.0.0.5' }}\n[[tenant]]\nname = 't1'\nvni = 1
+            [[vpn]]\nname = 'v'\nid = 1\ntenant = 't1'
+            [[port]]\nname = 'direct'\ndevice = 'direct'\naddresses = '172.16.0.5/24'
+            [[port]]\nname = 'lan'\ndevice = 'lan'\nvpn = 'v'\naddresses = '10.5.1.1/24'
+            [[edge]]\nid = '10.255.0.1'\ntenant = 't1'\naddress = '172.16.0.1'
+            deliver = 'geneve'\nprivate = 'direct'\n{}
+            [[route]]\nvpn = 'v'\nprefix = '10.9.0.0/16'\nedge = '10.255.0.1'",
+            auth(mode, ["2", "1"])
+        );
+        let mut configs = [cloud_gateway(&[], &PRIVATE.replace(with_mac, &auth(mode, ["1", "2"]))), parse(&far)];
+        let state = tempfile::tempdir().unwrap();
+        configs.iter_mut().for_each(|config| config.node.state_dir = state.path().join(config.node.id.to_string()));
+        let mut lab = Lab::cold(configs);
+
+        let (_, there) = lab.judge(1, RED, Client::v4(5, 9).numbered(RED, 1));
+        assert_eq!(lab.judge(GATEWAY, DIRECT, there.clone()).0, Fate::Forward { port: CLOUD[0] as u16 }, "{mode}");
+        lab.drops(GATEWAY, DIRECT, there, DropReason::Replayed);
+        lab.drops(GATEWAY, DIRECT, Clear::to(1, Client::v4(5, 9)).frame(), DropReason::AuthFailed);
+        let (_, back) = lab.judge(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 2));
+        assert_eq!(Seen::read(&lab.judge(1, WAN, back).1).number(), Some(2), "{mode}");
+    }
+}
+
+#[test]
 fn no_damaged_frame_brings_cleartext_onto_the_wan() {
     let mut lab = lab(Plan::attached(1, 1), "");
     for round in 0..3000 {
