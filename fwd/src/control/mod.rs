@@ -6,6 +6,7 @@ pub(crate) mod agent;
 mod cpus;
 pub mod doctor;
 mod explain;
+mod ike;
 mod metrics;
 mod ports;
 mod reload;
@@ -34,6 +35,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use tracing::{info, warn};
 
 use self::agent::Agent;
+use self::ike::Ike;
 use self::metrics::Endpoint;
 use self::ports::Ports;
 pub(crate) use self::ports::pool_sizes;
@@ -98,6 +100,7 @@ struct Forwarder {
     writer: Writer,
     published: Arc<Published<Tables>>,
     established: Established,
+    ike: Ike,
     /// The write of their counters that is under way.
     booking: JoinSet<std::io::Result<Vec<(Name, u64)>>>,
     agent: Agent,
@@ -163,6 +166,10 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
                     forwarder.host.resolve(port, address);
                     false
                 }
+                () = forwarder.ike.due() => {
+                    let now = forwarder.now();
+                    forwarder.ike.follow(&mut forwarder.writer, now)
+                }
                 _ = beat.tick() => forwarder.beat(),
                 _ = tick.tick() => {
                     forwarder.mend_devices().await;
@@ -205,11 +212,14 @@ impl Forwarder {
         let metrics = Endpoint::open(&config)?;
         let mut established = Established::on_disk();
         let associations = established.open(&config)?;
+        let mut ike = Ike::default();
+        ike.prepare(&config)?;
         let (mut ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
         let (host, taps) = Host::start(ports.specs(&config), &config.routes, &config.neighbors).await?;
         let (mut writer, published) = Writer::new(&config, ports.attachments.clone(), cpus.len());
         let (published, mailbox) = (Arc::new(published), Arc::<Mailbox>::default());
         writer.establish(associations);
+        ike.configure(&config, &mut writer, 0);
         writer.publish(&published.handle());
 
         let mut crew = Crew::new(ports.eal, published.clone(), cpus.len())?;
@@ -251,6 +261,7 @@ impl Forwarder {
             writer,
             published,
             established,
+            ike,
             booking: JoinSet::new(),
             agent: Agent::new(&config.node.run_dir),
             has_bgp: config.bgp.is_some(),

@@ -71,6 +71,7 @@ impl Forwarder {
         let moved = config.forwarder.metrics != self.metrics.configured;
         let metrics = moved.then(|| Endpoint::open(&config)).transpose()?;
         let associations = self.established.open(&config).with_context(|| file.to_string())?;
+        self.ike.prepare(&config)?;
         let twins = self.host.reconfigure(self.ports.specs(&config), &config.routes, &config.neighbors);
         twins.await.context("cannot set the twins up")?;
 
@@ -82,6 +83,8 @@ impl Forwarder {
         self.watch.configure(&config);
         self.writer.configure(&config);
         self.writer.establish(associations);
+        let now = self.now();
+        self.ike.configure(&config, &mut self.writer, now);
         self.publish(tables);
         Ok(())
     }

@@ -44,6 +44,8 @@ pub enum View {
     Sockets,
     /// The routes of the VPNs
     VpnRoutes,
+    /// The SAs that IKE has negotiated with each peer, or why one is not used
+    Ike,
     /// What each edge has sent and received, by tenant or VPN
     Usage,
 }
@@ -86,6 +88,7 @@ impl Forwarder {
             View::Bfd => Answer::Made(self.bfd_rows()),
             View::Paths => Answer::Made(self.path_rows()),
             View::Tunnels => Answer::Made(self.of_sites(|site, tables| site.tunnel_rows(tables, self.now()))),
+            View::Ike => Answer::Made(self.ike.rows()),
             View::Sockets => Answer::Made(self.of_sites(|site, tables| site.socket_rows(tables))),
             View::VpnRoutes => Answer::Made(self.of_sites(|site, tables| site.route_rows(tables))),
         }

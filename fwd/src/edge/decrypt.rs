@@ -7,6 +7,7 @@ use stitch_shared::state::Delivery;
 use super::{Packet, Scene, Stage};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
+use crate::ike::Scope;
 use crate::prefetch;
 use crate::probe::{Course, Letter, Path, Through};
 use crate::tables::overlay::Receiver;
@@ -52,6 +53,10 @@ pub fn run<F: Frame>(
             admit(index, receiver)?;
             let (frame, start) = (&mut frame[..start + payload.end], start + payload.start);
             match inner::unwrap(&frame[start..], next_header, &receiver.ends).ok_or(DropReason::BadEsp)? {
+                content if let Some(scope) = &receiver.scope => {
+                    packet.tally.vpn = Some(receiver.vpns.only.ok_or(DropReason::WrongVpn)?);
+                    within(scope, packet, frame, start, content)
+                }
                 Content::Client { at, ipv6, vpn } => {
                     packet.tally.vpn = Some(receiver.vpns.admit(&scene.overlay.site, vpn).ok_or(DropReason::WrongVpn)?);
                     client(packet, frame, start + at, ipv6)
@@ -92,6 +97,26 @@ pub fn client(packet: &mut Packet, frame: &mut [u8], at: usize, ipv6: bool) -> R
         false => Err(DropReason::NotRoutable),
         true if packet.ip.take_congestion(frame, packet.outer.tos) => Ok(Stage::Client),
         true => Err(DropReason::Congested),
+    }
+}
+
+/// An SA from IKE carries nothing but the packets that were agreed: no probe, and no header that names a VPN.
+#[inline(never)]
+fn within(
+    scope: &Scope,
+    packet: &mut Packet,
+    frame: &mut [u8],
+    at: usize,
+    content: Content,
+) -> Result<Stage, DropReason> {
+    scope.usage.add(frame.len() - at);
+    match content {
+        Content::Client { at: 0, ipv6, .. } => {
+            let stage = client(packet, frame, at, ipv6)?;
+            scope.holds(&packet.ip, frame).then_some(stage).ok_or(DropReason::OutsideSelectors)
+        }
+        Content::Nothing => Ok(Stage::Done(Fate::Taken)),
+        Content::Client { .. } | Content::Probe => Err(DropReason::OutsideSelectors),
     }
 }
 

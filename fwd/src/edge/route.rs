@@ -178,6 +178,9 @@ pub fn follow<'a>(
                 if way.lining.would_mistake(&frame[ip.start..]) {
                     return Err(Snag::Drop(DropReason::NotRoutable));
                 }
+                if way.scope.as_ref().is_some_and(|scope| !scope.holds(ip, frame)) {
+                    return Err(Snag::Drop(DropReason::OutsideSelectors));
+                }
                 way.sa.prefetch();
                 *exit = Some(Exit::Tunnel(way, far));
                 way.mtu

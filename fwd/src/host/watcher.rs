@@ -10,7 +10,6 @@ use std::{io, iter, thread};
 use ipnet::IpNet;
 use stitch_shared::state::{MAX_LOCATORS, is_wan_address};
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 
@@ -115,9 +114,7 @@ async fn run(
     mut configured: watch::Receiver<Configured>,
 ) -> io::Result<()> {
     let interest = Interest::READABLE | Interest::ERROR;
-    #[allow(unsafe_code)]
-    // SAFETY: a `Subscription` owns its socket, and neither closes nor replaces it before it is dropped.
-    let mut subscription = unsafe { AsyncFd::register_with_interest(subscription, interest) }?;
+    let mut subscription = subscription.register(interest)?;
     let mut ticks = interval(PACE);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut routers = BTreeSet::new();

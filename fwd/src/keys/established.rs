@@ -16,7 +16,7 @@ use stitch_shared::ipsec::Suite;
 
 use super::{Association, Duplex, name_of, random};
 use crate::esp::ledger::{Ledger, Name, Record};
-use crate::esp::{Inbound, Outbound};
+use crate::esp::{self, Inbound, Outbound};
 use crate::jacket::{Jacket, Jackets};
 
 /// What a key is used for.
@@ -43,7 +43,6 @@ impl Usage {
     }
 }
 
-const JACKET_WINDOW: u32 = 1024;
 const ALTERED: &str = "its key has been in use with other settings (give it new keys)";
 
 /// The pre-established SAs.
@@ -111,7 +110,7 @@ impl Established {
         };
         let tunnels = sas.iter().map(&mut open).collect::<anyhow::Result<_>>()?;
         let mut open = |terms: &auth::Jacket| {
-            let jacket = self.jacket(terms, config.forwarder.replay_window);
+            let jacket = self.jacket(terms, esp::window(config));
             jacket.map(Arc::new).with_context(|| format!("the auth that receives on SPI {}", terms.receive.spi))
         };
         let associations =
@@ -128,8 +127,6 @@ impl Established {
 
     fn jacket(&mut self, terms: &auth::Jacket, window: u32) -> anyhow::Result<Jacket> {
         let usage = Usage::Jacket { is_ah: terms.protocol == Protocol::Ah, hash: terms.hash, esn: terms.esn };
-        // A gateway may have turned off the check of the edges' own numbers, but this one is the mode's point.
-        let window = if window == 0 { JACKET_WINDOW } else { window };
         let inbound = terms.inbound().map(|key| self.receiver(key, usage, window)).collect::<anyhow::Result<_>>()?;
         Ok(Jacket { terms: terms.clone(), outbound: self.sender(&terms.send, usage)?, inbound })
     }

@@ -11,6 +11,7 @@ mod churn;
 mod cloud;
 mod esp;
 mod explain;
+mod ike;
 mod jackets;
 mod keys;
 mod ledger;

@@ -68,7 +68,11 @@ impl Config {
             warnings.add(self, things, "no port has an address of its IP version (add one to a [[port]])");
         }
         if self.bgp.is_none() {
-            let nowhere = |edge: &&Edge| edge.locator.is_none() && edge.gateways.iter().all(|&id| id == self.node.id);
+            let has_ike =
+                |edge: &Edge| self.ike.iter().any(|it| (it.tenant, it.edge) == (Some(edge.key.tenant), edge.key.id));
+            let nowhere = |edge: &&Edge| {
+                edge.locator.is_none() && !has_ike(edge) && edge.gateways.iter().all(|&id| id == self.node.id)
+            };
             let cause = "nothing says where it is (give it an address or another gateway, or add [bgp])";
             warnings.add(self, self.edges.iter().filter(nowhere).map(Thing::Edge), cause);
         }

@@ -16,7 +16,8 @@ fn gateway() -> String {
     format!(
         "{NODE}[[tenant]]\nname = 'acme'\nvni = 7\n[[tenant]]\nname = 'bare'\nvni = 8
         [[vpn]]\nname = 'a'\nid = 1\ntenant = 'acme'\n[[vpn]]\nname = 'b'\nid = 2\ntenant = 'acme'
-        [[edge]]\nid = '10.0.0.5'\ntenant = 'acme'\n{routes}"
+        [[edge]]\nid = '10.0.0.5'\ntenant = 'acme'\ngateways = '10.255.0.1'
+        [[edge]]\nid = '10.0.0.2'\ntenant = 'acme'\nenabled = false\n{routes}"
     )
 }
 

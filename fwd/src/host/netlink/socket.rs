@@ -12,6 +12,8 @@ use rtnetlink::packet_core::{
 };
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 use super::decode::{self, Event};
 
@@ -106,6 +108,13 @@ impl Subscription {
             rustix::net::sockopt::set_socket_recv_buffer_size(&socket, BACKLOG)?;
         }
         Ok(Self { socket, datagram: Vec::with_capacity(DATAGRAM) })
+    }
+
+    /// Hands it to tokio, which then tells when it is ready for `interest`.
+    #[allow(unsafe_code)]
+    pub fn register(self, interest: Interest) -> io::Result<AsyncFd<Self>> {
+        // SAFETY: it owns its socket, and neither closes nor replaces it before it is dropped.
+        Ok(unsafe { AsyncFd::register_with_interest(self, interest) }?)
     }
 
     /// Passes on the events of one datagram. Returns false if none was waiting.

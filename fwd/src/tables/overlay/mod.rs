@@ -31,6 +31,7 @@ pub use self::way::{Lane, Way};
 use super::Credentials;
 use super::limiter::Limiter;
 use crate::esp::Inbound;
+use crate::ike::Scope;
 use crate::keys::Association;
 use crate::probe::{Allowances, Far};
 use crate::stats::TenantStats;
@@ -152,6 +153,8 @@ pub struct Receiver {
     pub vpns: Membership,
     /// The limit on its probes.
     pub probes: Arc<Limiter>,
+    /// All that it may carry, if it comes from IKE.
+    pub scope: Option<Arc<Scope>>,
 }
 
 /// A set of VPNs, by their indices.

@@ -8,6 +8,7 @@ use super::{ClearLane, Overlay};
 use crate::datapath::Frame;
 use crate::drop::DropReason;
 use crate::esp::{Outbound, Sizes};
+use crate::ike::Scope;
 use crate::mac::Mac;
 use crate::mac::kernel::Suffix;
 use crate::outfit::{Outfit, Sealed, Signer};
@@ -26,6 +27,8 @@ pub struct Way {
     /// The largest client packet that fits.
     pub mtu: u16,
     sizes: Sizes,
+    /// All that it may carry, if the SA comes from IKE.
+    pub scope: Option<Arc<Scope>>,
     /// The neighbour whose Ethernet address the outfit lacks.
     pub awaited: Option<IpAddr>,
     /// What goes in front of ESP.
@@ -79,7 +82,7 @@ impl Overlay {
         let outfit = Outfit::new(underlay, hop, course.to.ip(), transport, geneve);
         let payload = sa.sizes.most_payload(outfit.room(mtu.unwrap_or(u16::MAX)).into());
         let (mtu, awaited) = (payload.saturating_sub(lining.size()) as u16, hop.mac.is_none().then_some(hop.neighbor));
-        Ok(Way { sizes: sa.sizes, sa, mtu, awaited, outfit, lining })
+        Ok(Way { sizes: sa.sizes, sa, mtu, scope: None, awaited, outfit, lining })
     }
 
     fn geneve(&self, through: Through) -> Result<Sealed, DropReason> {
@@ -110,6 +113,11 @@ impl Way {
         Self { outfit: self.outfit.without_offload(), ..self }
     }
 
+    /// The same for only those packets.
+    pub fn within(self, scope: Arc<Scope>) -> Self {
+        Self { scope: Some(scope), ..self }
+    }
+
     /// Makes `frame` the tunnel's packet for what it holds at `packet`, and returns its length. `line` writes the inner
     /// headers in front of that, and gives ESP's Next Header. After an error the frame is fit only to be dropped.
     #[inline(always)]
@@ -128,6 +136,9 @@ impl Way {
         let esp = &mut bytes[outer..];
         let next_header = line(&mut esp[head..head + len]);
         self.sa.seal(esp, len, next_header)?;
+        if let Some(scope) = &self.scope {
+            scope.usage.add(len);
+        }
         let suffix = Suffix::new(esp.len() as u16, *esp.first_chunk::<ESP_HEADER>().ok_or(DropReason::BadFrame)?);
         self.outfit.put_on(bytes, tos);
         let sent_len = bytes.len() as u16;

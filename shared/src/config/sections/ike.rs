@@ -6,7 +6,7 @@ use super::cloud;
 use crate::config::error::Problem;
 use crate::config::section::{Schema, Section};
 use crate::config::value::{self, number};
-use crate::config::{Config, Destination, IkePeer, Site};
+use crate::config::{Config, Destination, Edge, IkePeer, Site};
 use crate::id::Vni;
 
 pub const IKE: Schema = Schema { form: "[[ike]]", keys: &["if-id", "edge", "tenant"], named_by: Some("edge") };
@@ -28,12 +28,14 @@ pub fn peers(root: &Section, config: &Config) -> Result<Vec<IkePeer>, Problem> {
         let tenant = cloud::tenant(section, config.node.role, &config.tenants)?;
         let site = sites.get(&tenant).ok_or_else(|| section.problem("tenant", "has no VPN here (add a [[vpn]])"))?;
         let edge = section.required("edge", "\"10.0.0.2\"", value::node_id)?;
+        // An entry that does not say where it is may still suspend it, or limit its rate.
+        let is_placed = |other: &&Edge| other.locator.is_some() || !other.gateways.is_empty();
         let is_known = edge == config.node.id
             || site.sas.iter().any(|sa| sa.peer == edge)
-            || config.edges.iter().any(|other| (Some(other.key.tenant), other.key.id) == (tenant, edge));
+            || config.edges.iter().filter(is_placed).any(|other| (Some(other.key.tenant), other.key.id) == (tenant, edge));
         if is_known || !edges.insert((tenant, edge)) {
             let cause =
-                "is this node, or has another [[ike]], an [[sa]] or an [[edge]] (give the peer an ID of its own)";
+                "is this node, or has another [[ike]], an [[sa]] or a place in [[edge]] (give the peer an ID of its own)";
             return Err(section.problem("edge", cause));
         }
         // Nothing inside its ESP names a VPN.

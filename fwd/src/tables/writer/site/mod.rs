@@ -7,6 +7,7 @@
 mod choose;
 mod explain;
 mod members;
+mod negotiated;
 mod paths;
 mod routes;
 mod show;
@@ -25,6 +26,7 @@ pub use self::show::{Census, PathView};
 use self::tunnels::Tunnel;
 use self::wan::Wan;
 use super::learn::Learned;
+use crate::ike::Negotiated;
 use crate::keys::{Associations, Keyring};
 use crate::probe::{Course, Far, Order, PROBES_PER_NODE, Path, Report, Verdict};
 use crate::stats::TenantStats;
@@ -56,11 +58,16 @@ struct Known {
     spis: Vec<u32>,
     probes: Option<Arc<Limiter>>,
     trust: trusted::Trust,
+    /// Present if it is an `[[ike]]` peer. Nothing that BGP says of its ID then counts.
+    negotiated: Option<Negotiated>,
 }
 
 impl Known {
     fn peer(&self) -> Option<&Peer> {
-        self.configured.as_deref().or(self.learned.as_ref().map(|learned| &*learned.value))
+        self.configured
+            .as_deref()
+            .or(self.learned.as_ref().map(|learned| &*learned.value))
+            .filter(|_| self.negotiated.is_none())
     }
 
     fn membership(&self, site: &Site) -> Membership {
@@ -204,8 +211,9 @@ impl SiteWriter {
             self.make_trusted(id, &mut known, bench);
             paths::make(id, &mut known, &self.wan, bench);
             choose::make_lanes(id, &mut known, &self.wan, bench);
+            negotiated::make(id, &mut known, bench);
             members::finish(id, &known, bench);
-            if known.peer().is_some() || !known.reaches.is_empty() {
+            if known.peer().is_some() || known.negotiated.is_some() || !known.reaches.is_empty() {
                 self.peers.insert(id, known);
             }
         }

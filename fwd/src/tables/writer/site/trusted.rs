@@ -40,7 +40,11 @@ pub struct Trust {
 impl Known {
     /// The config's word wins, also if that is that it has none.
     pub(super) fn trusted_ports(&self) -> &[TrustedPort] {
-        if self.configured.is_some() { &self.trust.configured } else { &self.trust.learned }
+        if self.configured.is_some() || self.negotiated.is_some() {
+            &self.trust.configured
+        } else {
+            &self.trust.learned
+        }
     }
 }
 

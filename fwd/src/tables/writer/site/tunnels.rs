@@ -152,7 +152,7 @@ fn publish(id: NodeId, known: &mut Known, Workbench { overlay, .. }: &mut Workbe
             // Two ports of a peer may have one key, and so one SA.
             if others.iter().all(|other| !Arc::ptr_eq(&other.sa, &sa)) {
                 let spi = sa.spi;
-                let receiver = Receiver { sa, tunnel: (id, slot), ends, vpns, probes: probes.clone() };
+                let receiver = Receiver { sa, tunnel: (id, slot), ends, vpns, probes: probes.clone(), scope: None };
                 overlay.receivers.insert(spi, others.iter().cloned().chain([receiver]).collect());
                 known.spis.push(spi);
             }

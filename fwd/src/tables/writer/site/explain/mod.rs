@@ -2,6 +2,7 @@
 
 mod clear;
 mod ends;
+mod negotiated;
 mod tunnel;
 
 use std::net::IpAddr;
@@ -71,21 +72,21 @@ impl<'a> Walk<'a> {
             let fix = "use unicast addresses that are neither loopback nor link-local";
             return Err(dropped("route", DropReason::NotRoutable, "no router passes on such addresses", fix));
         }
-        self.arrive(from)?;
+        self.arrive(from, matches!(to, End::Host(_)).then_some(packet))?;
         self.explanation.path.push(self.writer.id);
-        self.route(to, packet)
+        self.route([from, to], packet)
     }
 
-    fn arrive(&mut self, from: End) -> Result<(), Missing> {
+    fn arrive(&mut self, from: End, packet: Option<(&Ip, &[u8])>) -> Result<(), Missing> {
         let address = match from {
             End::Site(_) => return self.lan(),
-            End::Edge(id) => return self.receive(id),
+            End::Edge(id) => return self.receive_from(id, None),
             End::Host(address) => address,
         };
         match self.entry(self.vpn, address) {
             Some(entry) if let Some(&(id, _)) = self.edges_of(entry).first().filter(|_| is_far(entry)) => {
                 self.explanation.ok("sender", format!("{address} is behind edge {id}"));
-                self.receive(id)?;
+                self.receive_from(id, packet)?;
             }
             Some(&Entry { first: Target::Lan(port, _), .. }) => {
                 self.writer.explain_port(port.into())?;
@@ -118,7 +119,7 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn route(&mut self, to: End, packet: (&Ip, &[u8])) -> Result<(), Missing> {
+    fn route(&mut self, [from, to]: [End; 2], packet: (&Ip, &[u8])) -> Result<(), Missing> {
         let whole;
         let entry = match to {
             End::Site(_) => return self.lan(),
@@ -139,6 +140,9 @@ impl<'a> Walk<'a> {
         let (policy, forecast) = foresee((&self.writer.next, self.overlay, &mailbox), self.vpn, entry, packet);
         let (address, edges) =
             (IpAddr::from(packet.0.destination), entry.map(|it| self.edges_of(it)).unwrap_or_default());
+        if let Some(end) = self.send_negotiated(&edges, &forecast, matches!([from, to], [End::Host(_), End::Host(_)])) {
+            return end;
+        }
         let route = self.prefix(address).filter(|_| to == End::Host(address));
         let route = route.map(|(prefix, source)| format!("{prefix}, from {source},"));
         let mut leads =

@@ -1,0 +1,76 @@
+//! The steps between this edge and a peer whose SAs come from IKE.
+
+use stitch_shared::explain::{Missing, join};
+use stitch_shared::id::NodeId;
+
+use super::Walk;
+use crate::drop::DropReason;
+use crate::edge::Forecast;
+use crate::ike::{Negotiated, Scope};
+use crate::tables::writer::explain::dropped;
+use crate::wire::ip::Ip;
+
+impl<'a> Walk<'a> {
+    fn negotiated(&self, id: NodeId) -> Option<&'a Negotiated> {
+        self.site.peers.get(&id)?.negotiated.as_ref()
+    }
+
+    /// A packet comes from another edge, of either kind. It is given if it is a real one between two hosts.
+    pub fn receive_from(&mut self, id: NodeId, packet: Option<(&Ip, &[u8])>) -> Result<(), Missing> {
+        let Some(Negotiated { receiving, .. }) = self.negotiated(id) else { return self.receive(id) };
+        self.explanation.path.push(id);
+        let (_, newest) = receiving.first().ok_or_else(|| no_sa(id, DropReason::UnknownSpi))?;
+        let holding = receiving.iter().find(|(_, scope)| packet.is_none_or(|(ip, frame)| scope.holds(ip, frame)));
+        let (sa, scope) = holding.ok_or_else(|| outside(id, newest))?;
+        self.explanation.ok("sa", format!("SPI {:#010x} in, {}", sa.spi, terms(scope)));
+        self.member(id, DropReason::WrongVpn).map(drop)
+    }
+
+    /// A packet is to leave for one of these edges, if that is a peer of this kind.
+    pub fn send_negotiated(
+        &mut self,
+        edges: &[(NodeId, u32)],
+        forecast: &Forecast<'_>,
+        is_real: bool,
+    ) -> Option<Result<(), Missing>> {
+        let &(id, _) = edges.first()?;
+        let Some((sa, scope, [_, to])) = &self.negotiated(id)?.sending else {
+            return Some(Err(no_sa(id, DropReason::NoSa)));
+        };
+        match *forecast {
+            Forecast::Drop(DropReason::OutsideSelectors) if is_real => return Some(Err(outside(id, scope))),
+            Forecast::Drop(DropReason::OutsideSelectors) | Forecast::Tunnel(_) => {}
+            Forecast::Drop(reason) => {
+                let fix = "give it a route from the port with the SA's address, and let the policy use direct paths";
+                return Some(Err(dropped("path", reason, format!("there is none to {}", to.ip()), fix)));
+            }
+            _ => return None,
+        }
+        self.explanation.ok("sa", format!("SPI {:#010x} out to edge {id}, {}", sa.spi, terms(scope)));
+        self.explanation.note("path", format!("direct to {}; IKE watches it, and no probe does", to.ip()));
+        self.explanation.path.push(id);
+        Some(Ok(()))
+    }
+}
+
+fn selectors(scope: &Scope) -> String {
+    join(scope.selectors.iter().map(ToString::to_string), ", ")
+}
+
+fn terms(scope: &Scope) -> String {
+    format!("from IKE, for {}; {} packets so far", selectors(scope), scope.usage.get()[0])
+}
+
+fn no_sa(id: NodeId, reason: DropReason) -> Missing {
+    dropped(
+        "sa",
+        reason,
+        format!("IKE has given none with edge {id}"),
+        "see `stitch-fwd show ike` and `swanctl --list-sas`",
+    )
+}
+
+fn outside(id: NodeId, scope: &Scope) -> Missing {
+    let text = format!("the one with edge {id} is only for {}", selectors(scope));
+    dropped("sa", DropReason::OutsideSelectors, text, "widen local_ts and remote_ts at both ends")
+}

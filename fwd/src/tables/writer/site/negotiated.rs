@@ -1,0 +1,66 @@
+//! A peer whose SAs come from IKE. They say where it is, so it has one path. Nothing probes that, since a probe would
+//! be outside the traffic selectors, and IKE has a liveness check of its own.
+
+use std::sync::Arc;
+
+use stitch_shared::config::{IkePeer, PathKind, Steering};
+use stitch_shared::id::NodeId;
+use stitch_shared::state::Inner;
+
+use super::{Known, Workbench};
+use crate::drop::DropReason;
+use crate::ike::Negotiated;
+use crate::probe::{Course, Health};
+use crate::tables::Writer;
+use crate::tables::overlay::{Lane, Receiver};
+use crate::wire::inner::Ends;
+
+impl Writer {
+    /// Sets the SAs that IKE has with a peer, or with `None` makes it an ordinary peer again.
+    pub fn negotiate(&mut self, peer: IkePeer, negotiated: Option<Negotiated>) {
+        if let Some(site) = &mut self.site {
+            site.peers.entry(peer.edge).or_default().negotiated = negotiated;
+            site.touch(peer.edge);
+            self.settle();
+        } else if let Some(tenant) = peer.tenant {
+            self.with_cloud(tenant, |writer| writer.negotiate(peer, negotiated));
+        }
+    }
+}
+
+/// Puts a peer's SAs into the overlay. The steps for other peers have run, and have left it with none.
+pub fn make(id: NodeId, known: &mut Known, Workbench { overlay, underlay, .. }: &mut Workbench<'_>) {
+    let (Some(negotiated), Some(probes), site) = (&known.negotiated, &known.probes, overlay.site.clone()) else {
+        return;
+    };
+    let vpns = known.membership(&site);
+    for (sa, scope) in negotiated.receiving.iter().cloned() {
+        let (spi, ends) = (sa.spi, Ends::new([id, site.id]));
+        let receiver = Receiver { sa, tunnel: (id, 0), ends, vpns, probes: probes.clone(), scope: Some(scope) };
+        let others = overlay.receivers.get(&spi).map_or(&[][..], |others| others);
+        overlay.receivers.insert(spi, others.iter().cloned().chain([receiver]).collect());
+        known.spis.push(spi);
+    }
+
+    let Some((sa, scope, [own, to])) = &negotiated.sending else { return };
+    let has_address = |net: &ipnet::IpNet| net.addr() == own.ip();
+    let port = underlay.ports().iter().position(|port| !port.is_lan && port.addresses.iter().any(has_address));
+    let lane = |steering: &Steering| {
+        let is_open = |port: &usize| {
+            steering.kinds.contains(&PathKind::Direct) && (steering.ports.is_empty() || steering.ports.contains(port))
+        };
+        let way = port.filter(is_open).ok_or(DropReason::NoTunnel).and_then(|port| {
+            let course = Course { port: Some(port), local_port: own.port(), to: *to, through: None };
+            overlay.way(underlay, &course, sa.clone(), site.lining(Inner::None, None, id), None)
+        });
+        let first = way.map(|way| way.within(scope.clone()));
+        Lane {
+            health: if first.is_ok() { Health::Up } else { Health::Down },
+            clear: None,
+            others: Box::default(),
+            first,
+        }
+    };
+    let lanes: Arc<[_]> = site.steerings.iter().map(lane).collect();
+    known.reaches.values().for_each(|&(number, _)| overlay.reaches.set(number, Some(lanes.clone())));
+}
