@@ -89,6 +89,9 @@ fn every_role_of_the_lab_tells_why_a_ping_arrives_or_does_not() {
             drops("edge1", HOSTS, "no route to 10.2.1.2");
             says("rr", HOSTS, 3, "it has not asked for Route Target 65000:100");
         });
+        broken("edge1", &["bgp"], ["route-target = \"65000:7\"", "route-target = \"65000:8\""], || {
+            drops("edge1", HOSTS, "but next hop 10.0.0.2 is neither the ID of a known edge");
+        });
 
         let page = "127.0.0.1:9643".parse().unwrap();
         let state = node("rr").enter(|| get(page, "/api/state").json());
@@ -101,7 +104,7 @@ fn every_role_of_the_lab_tells_why_a_ping_arrives_or_does_not() {
             browser.shows(&format!("#map [data-path='{BY_GW2}']"), "");
             browser.shows("#answer li", &spi);
             browser.shows("#tunnels td", &spi);
-            browser.shows("#map .link.up[data-link='10.0.0.1 – 10.255.0.1']", " ms");
+            browser.shows("#map .link:not(.down)[data-link='10.0.0.1 – 10.255.0.1']", " ms");
             browser.shows("#map .region", "REGION 2");
 
             lab("gw2 ip link set gw3 down");

@@ -57,7 +57,7 @@ impl Journey {
 
     /// The way in words, or what the last gateway lacks.
     pub fn tell(&self, map: &BTreeMap<NodeId, Gateway>, goal: Goal<'_>) -> Result<String, Missing> {
-        let (at, Repr { endpoint, egress, rules, .. }) = &self.stops[self.stops.len() - 1];
+        let (at, repr @ Repr { endpoint, rules, .. }) = &self.stops[self.stops.len() - 1];
         let (text, fix) = match self.end {
             Ok(()) => {
                 let stop = |id| match map.get(&id) {
@@ -68,7 +68,7 @@ impl Journey {
                 let rules = if rules.is_empty() { String::new() } else { format!(", with {}", spell(rules, "")) };
                 return Ok(format!("through {}{rules}", join(self.gateways().map(stop), " > ")));
             }
-            Err(DropReason::NoPath) => return Err(no_path(map, *at, *endpoint, egress.as_slice(), goal)),
+            Err(DropReason::NoPath) => return Err(no_path(map, *at, repr, goal)),
             Err(DropReason::TtlExpired) => {
                 let (ttl, way) = (self.stops[0].1.ttl, join(self.gateways(), " > "));
                 (
@@ -86,11 +86,12 @@ impl Journey {
     }
 }
 
-fn no_path(map: &BTreeMap<NodeId, Gateway>, at: NodeId, edge: NodeId, named: &[NodeId], goal: Goal<'_>) -> Missing {
-    let wanted = if named.is_empty() { goal.gateways } else { named };
+fn no_path(map: &BTreeMap<NodeId, Gateway>, at: NodeId, repr: &Repr, goal: Goal<'_>) -> Missing {
+    let (edge, wanted) = (repr.endpoint, if repr.egress.is_some() { repr.egress.as_slice() } else { goal.gateways });
     let Some(&first) = wanted.first() else {
         let text = format!("edge {edge} names no gateway, and has no address at gateway {at}");
-        return Missing::new("egress", text, "give that edge a [[gateway]]").for_want_of(Lack::Node(None, edge));
+        return Missing::new("egress", text, "give that edge a WAN address or a [[gateway]]")
+            .for_want_of(Lack::Node(Some(repr.vni), edge));
     };
     let list = join(wanted, " or ");
     if wanted.iter().all(|id| !map.contains_key(id)) {
