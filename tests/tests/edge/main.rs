@@ -24,3 +24,4 @@ mod steering;
 mod taps;
 mod tunnels;
 mod vpns;
+mod watching;

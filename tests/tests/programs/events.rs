@@ -241,7 +241,7 @@ fn a_reflector_reports_refused_routes_and_its_log_follows_a_reload() {
         peer.announce(7, ip("10.0.0.5"), "203.0.113.5:0".parse().unwrap());
         let wanted = json!({ "level": "warn", "kind": "route_refused", "sender": "127.0.0.2", "routes": 1 });
         let event = finds(|| entries(&agent.log()[agent.log().find('{').unwrap()..]), &wanted);
-        assert_says(event["detail"].as_str().unwrap(), &["10.0.0.5", "may not send Route Target 65000:7"]);
+        assert_says(event["detail"].as_str().unwrap(), &["node 10.0.0.5 port 1", "may not originate"]);
         assert_says(&before, &[" INFO listening on"]);
     });
 }

@@ -146,3 +146,21 @@ fn what_was_learned_waits_for_its_vpn_and_goes_at_a_sweep() {
     gateway.learn([Change::Sweep]);
     assert_eq!((gateway.writer.inheritance().count(), gateway.tables.clouds.as_ref().unwrap().by_spi.len()), (0, 0));
 }
+
+#[test]
+fn the_gateway_and_the_edge_agree_on_what_each_has_encrypted() {
+    let mut lab = two_tenants("");
+    for (node, port, client, size) in [(2, RED, Client::v4(1, 9), 300), (GATEWAY, CLOUD[1], Client::v6(9, 1), 1000)] {
+        assert_eq!(lab.trip(node, port, Client { size, ..client }.numbered(port, 1)).len(), 1);
+    }
+    let mut only_row = |node, fields: [&str; 4]| {
+        let usage = lab.node(node).usage();
+        let [row] = &usage.as_array().unwrap()[..] else { panic!("{usage}") };
+        fields.map(|field| row[field].to_string()).join(" ")
+    };
+    assert_eq!(
+        only_row(GATEWAY, ["tenant", "edge", "decrypted_bytes", "encrypted_bytes"]),
+        r#""t2" "10.0.0.1" 300 1000"#
+    );
+    assert_eq!(only_row(2, ["sent_packets", "edge", "sent_bytes", "received_bytes"]), r#"1 "10.255.0.1" 300 1000"#);
+}

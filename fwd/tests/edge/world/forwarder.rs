@@ -10,6 +10,7 @@ use stitch_fwd::stats::WorkerStats;
 use stitch_fwd::tables::published::Published;
 use stitch_fwd::tables::underlay::Attachment;
 use stitch_fwd::tables::{Tables, Writer};
+use stitch_fwd::usage::Clerk;
 use stitch_fwd::{MILLISECOND, Nanos, devices, edge};
 use stitch_shared::config::Config;
 use stitch_shared::state::{Batch, Change, Local};
@@ -110,6 +111,21 @@ impl Forwarder {
             }
         };
         fates.into_iter().zip(frames).collect()
+    }
+
+    /// What `show usage` would give. It can be asked once.
+    pub fn usage(&mut self) -> serde_json::Value {
+        let clerk = Clerk::start(&self.config, vec![self.stats.clone()], || ()).unwrap();
+        let statement = clerk.statement();
+        loop {
+            match &mut self.stages {
+                Stages::Gateway(pipeline) => pipeline.report(),
+                Stages::Edge(pipeline) => pipeline.report(),
+            };
+            if let Ok(statement) = statement.recv_timeout(Duration::from_millis(1)) {
+                return serde_json::to_value(statement).unwrap();
+            }
+        }
     }
 
     /// When [`Forwarder::run`] is next due.
