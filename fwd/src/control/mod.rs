@@ -52,11 +52,14 @@ use crate::tables::windows::Windows;
 use crate::tables::{Tables, Writer};
 use crate::tap::{self, Taps};
 use crate::worker::{Crew, Exchange, Worker};
-use crate::{Nanos, load_config, nanos};
+use crate::{Nanos, SECOND, load_config, nanos};
 
 /// How often keys and the counters of SAs are looked at, and how often links.
 const BEAT: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_millis(500);
+/// With very many silent peers a look at the keys takes longer than a beat. So each is followed by a rest of so many
+/// times as long, up to a limit.
+const REST: (Nanos, Nanos) = (8, 2 * SECOND);
 
 /// What can be asked on the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -103,6 +106,8 @@ struct Forwarder {
     ike: Ike,
     /// The write of their counters that is under way.
     booking: JoinSet<std::io::Result<Vec<(Name, u64)>>>,
+    /// When the keys may next be looked at.
+    rested_at: Nanos,
     agent: Agent,
     /// Whether the config expects an agent.
     has_bgp: bool,
@@ -263,6 +268,7 @@ impl Forwarder {
             established,
             ike,
             booking: JoinSet::new(),
+            rested_at: 0,
             agent: Agent::new(&config.node.run_dir),
             has_bgp: config.bgp.is_some(),
             metrics,
@@ -330,7 +336,17 @@ impl Forwarder {
         }
         self.agent.tell(&self.writer);
         self.watch.raise_events(self.writer.tables());
-        self.writer.tick(self.now())
+        self.review_keys()
+    }
+
+    fn review_keys(&mut self) -> bool {
+        let began = self.now();
+        if began < self.rested_at {
+            return false;
+        }
+        let (has_changed, ended) = (self.writer.tick(began), self.now());
+        self.rested_at = ended + (REST.0 * (ended - began)).min(REST.1);
+        has_changed
     }
 
     /// Whether a port's receive queues have been backed up since the last tick but one.
