@@ -12,31 +12,18 @@ use crate::config::value::{self, Read, number};
 use crate::config::{Device, Port, Role, Vpn};
 use crate::state::MAX_LOCATORS;
 
-pub const PORT: Schema = Schema {
-    form: "[[port]]",
-    keys: &[
-        "name",
-        "device",
-        "vlan",
-        "mac",
-        "mtu",
-        "addresses",
-        "twin",
-        "vpn",
-        "color",
-        "routing-domain",
-        "transport-network",
-        "accept",
-        "stun",
-        "public-address",
-        "underlay",
-        "location",
-        "weight",
-        "trusted",
-        "sas",
-    ],
-    named_by: Some("name"),
-};
+const OWN_KEYS: [&str; 8] = ["name", "device", "vlan", "mac", "mtu", "addresses", "twin", "vpn"];
+
+pub const PORT: Schema =
+    Schema { form: "[[port]]", keys: &with_wan_keys::<{ OWN_KEYS.len() + wan::KEYS.len() }>(), named_by: Some("name") };
+
+const fn with_wan_keys<const N: usize>() -> [&'static str; N] {
+    let mut all = [""; N];
+    let (own, others) = all.split_at_mut(OWN_KEYS.len());
+    own.copy_from_slice(&OWN_KEYS);
+    others.copy_from_slice(&wan::KEYS);
+    all
+}
 
 /// An edge has a LAN port for each VLAN of its site, and a gateway one for each of its tenants' clouds.
 const MAX_EDGE_PORTS: usize = 256;
