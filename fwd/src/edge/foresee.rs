@@ -5,7 +5,7 @@ use super::{Scene, policy};
 use crate::drop::DropReason;
 use crate::probe::Mailbox;
 use crate::tables::Tables;
-use crate::tables::overlay::{ClearWay, Entry, Overlay, Way};
+use crate::tables::overlay::{ClearWay, Entry, Overlay, PrivateWay, Way};
 use crate::wire::ip::Ip;
 
 /// Where a packet ends up.
@@ -18,6 +18,8 @@ pub enum Forecast<'a> {
     Tunnel(&'a Way),
     /// It leaves in clear, by a trusted port.
     Clear(&'a ClearWay),
+    /// It leaves a gateway in clear, for a private edge.
+    Private(&'a PrivateWay),
     /// It is dropped.
     Drop(DropReason),
 }
@@ -35,7 +37,7 @@ pub fn foresee<'a>(
         (Err(Snag::Local), _) => Forecast::Local,
         (Err(Snag::Drop(reason)), _) => Forecast::Drop(reason),
         (Err(Snag::TooBig(_)), _) | (Ok(()), None) => Forecast::Drop(DropReason::TooBig),
-        (Ok(()), Some(Exit::Private(_))) => unreachable!("only a gateway has private edges"),
+        (Ok(()), Some(Exit::Private(way))) => Forecast::Private(way),
         (Ok(()), Some(Exit::Lan(port, &via))) => Forecast::Lan(port.into(), via),
         (Ok(()), Some(Exit::Tunnel(way, _))) => Forecast::Tunnel(way),
         (Ok(()), Some(Exit::Clear(way, _))) => Forecast::Clear(way),

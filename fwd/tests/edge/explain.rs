@@ -14,14 +14,14 @@ fn between([from, to]: [&str; 2]) -> Question {
     Question::new(from, to)
 }
 
-fn answer(lab: &mut Lab, node: usize, question: &Question) -> Answer {
+pub fn answer(lab: &mut Lab, node: usize, question: &Question) -> Answer {
     let node = lab.node(node);
     node.writer.explain(question, &node.prober.readings())
 }
 
 /// Asks a node, whose outcome must be this, and whose words must have all of `words`.
 #[track_caller]
-fn says(lab: &mut Lab, node: usize, question: Question, outcome: Outcome, words: &[&str]) -> Explanation {
+pub fn says(lab: &mut Lab, node: usize, question: Question, outcome: Outcome, words: &[&str]) -> Explanation {
     let explanation = answer(lab, node, &question).unwrap();
     let text = explanation.to_string();
     assert!(explanation.outcome == outcome && words.iter().all(|it| text.contains(it)), "{words:?} in\n{text}");

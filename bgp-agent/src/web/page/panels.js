@@ -7,7 +7,7 @@ const MOST_ROWS = 40;
 
 export const SCOPES = {
   edge: "An edge measures its own gateway links and its tunnels. The backbone is as BGP describes it.",
-  gateway: "A gateway measures its own links. The rest is as BGP describes it, and only the edges know their tunnels.",
+  gateway: "A gateway measures its own links. The rest is as BGP describes it, and only the edges know the tunnels between them.",
   reflector: "A reflector knows sessions and what is advertised. It measures nothing, and only guesses a path's middle.",
 };
 

@@ -1,5 +1,6 @@
 //! A gateway that ends tunnels. Its cloud is site 9, with the same addresses in both tenants.
 
+mod explain;
 mod private;
 mod tenants;
 

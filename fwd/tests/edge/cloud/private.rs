@@ -10,7 +10,7 @@ use stitch_fwd::drop::DropReason;
 use super::*;
 
 const KEY: [u8; 16] = [0x55; 16];
-const PRIVATE: &str = "
+pub const PRIVATE: &str = "
     [[edge]]\nid = '10.0.0.5'\ntenant = 't1'\naddress = '172.16.0.5'\ndeliver = 'geneve'\nprivate = 'direct'
     auth = { mode = 'packet', key = '55555555555555555555555555555555' }
     [[route]]\nvpn = 'v1'\nprefix = '10.5.0.0/16'\nedge = '10.0.0.5'

@@ -90,7 +90,7 @@ fn unknown(stage: &str, vni: Vni, name: IpAddr) -> Missing {
         .for_want_of(Lack::Node(Some(vni), name))
 }
 
-fn suspended(stage: &str, what: String, section: &str) -> Missing {
+pub fn suspended(stage: &str, what: String, section: &str) -> Missing {
     dropped(
         stage,
         DropReason::Suspended,

@@ -1,6 +1,7 @@
 //! The forwarder's part of `explain`. Every verdict is that of the function which decides for real packets, called on
 //! the tables as they are. The code here only puts verdicts into words, and finds the entry that is to blame.
 
+mod cloud;
 mod gateway;
 pub mod journey;
 
@@ -19,6 +20,9 @@ use crate::tables::underlay::Hop;
 impl Writer {
     /// The way that traffic takes through this node, or the first thing that it lacks. `readings` are the prober's.
     pub fn explain(&self, question: &Question, readings: &[Reading]) -> Answer {
+        if let Some(answer) = self.explain_cloud(question, readings) {
+            return answer;
+        }
         let role = if self.site.is_some() { "edge" } else { "gateway" };
         question.check_for(role)?;
         let explanation = Explanation::new(self.id, role);

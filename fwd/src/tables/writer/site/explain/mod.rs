@@ -2,6 +2,7 @@
 
 mod clear;
 mod ends;
+mod member;
 mod negotiated;
 mod tunnel;
 
@@ -167,6 +168,10 @@ impl<'a> Walk<'a> {
             Forecast::Clear(way) => {
                 leads(format!("edge {}", way.peer.id));
                 self.send_in_clear(policy, way)?;
+            }
+            Forecast::Private(way) => {
+                leads("a private edge".into());
+                self.send_private(&edges, way)?;
             }
             Forecast::Drop(reason) => {
                 let Some(&(id, number)) = edges.first() else {

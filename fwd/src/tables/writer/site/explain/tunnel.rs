@@ -43,7 +43,8 @@ impl<'a> Walk<'a> {
     /// A packet comes from another edge.
     pub fn receive(&mut self, id: NodeId) -> Result<(), Missing> {
         self.explanation.path.push(id);
-        if self.receive_in_clear(id)? {
+        self.enabled(id)?;
+        if self.receive_private(id)? || self.receive_in_clear(id)? {
             return Ok(());
         }
         self.explanation.path_has_gaps = !self.overlay.uplinks.is_empty();
@@ -66,6 +67,7 @@ impl<'a> Walk<'a> {
 
     /// A packet leaves by `way`, which the policy with this index has made from `candidate`.
     pub fn send(&mut self, id: NodeId, policy: usize, candidate: &Candidate, way: &Way) -> Result<(), Missing> {
+        self.enabled(id)?;
         let (known, Candidate { path, verdict, .. }) = (&self.site.peers[&id], candidate);
         let own = known.tunnel_of(candidate).and_then(|tunnel| Some((tunnel, tunnel.sending()?)));
         let (tunnel, association) = own.map_or_else(|| self.keyed(id, DropReason::NoSa), Ok)?;
@@ -91,7 +93,11 @@ impl<'a> Walk<'a> {
         hop.map_or(Ok(()), |hop| self.writer.explain_hop(hop, &mut self.explanation))?;
 
         self.explanation.next = Some(format!("on edge {id}, the same command"));
-        if let Some((through, peer)) = path.course.through.zip(known.peer())
+        // A gateway has no uplinks: what it sends goes on as transit does.
+        let is_cloud = self.overlay.members.is_some();
+        let is_far = known.peer().is_some_and(|peer| !peer.gateways.contains(&self.writer.id));
+        self.explanation.path_has_gaps |= is_cloud && is_far && path.course.through.is_some();
+        if let Some((through, peer)) = path.course.through.zip(known.peer()).filter(|_| !is_cloud)
             && let Some(repr) = self.overlay.header(through)
         {
             self.explanation.next = Some(ask_gateway(through.gateway, self.writer.id, &repr, Some(way.sa.spi)));
@@ -99,6 +105,7 @@ impl<'a> Walk<'a> {
             self.backbone(through.gateway, repr, peer, way.sa.spi, verdict.health <= Health::Damped)?;
         }
         self.explanation.path.push(id);
+        self.explanation.path.dedup();
         match verdict.health {
             Health::Up | Health::Damped => {}
             Health::Unknown => self.unanswered(id, association),

@@ -1,0 +1,64 @@
+//! On a gateway that ends tunnels: a question about a VPN goes to its tenant's writer, which answers as an edge's does.
+
+use std::net::IpAddr;
+
+use stitch_shared::explain::{Answer, Explanation, Question, Unclear, join};
+use stitch_shared::id::Vni;
+
+use super::gateway::suspended;
+use crate::probe::{Path, Reading};
+use crate::tables::Writer;
+use crate::wire::ip::Address;
+
+impl Writer {
+    /// `None` if the question is about transit.
+    pub(super) fn explain_cloud(&self, question: &Question, readings: &[Reading]) -> Option<Answer> {
+        let name = |vni| &self.next.tenants[&vni].name;
+        let is_meant = |vni: Vni| question.tenant.as_ref().is_none_or(|it| it == name(vni) || *it == vni.to_string());
+        let clouds = self.clouds().filter(|&(vni, _)| is_meant(vni));
+        let mut clouds: Vec<_> = clouds.map(|(vni, guest)| (self.fit(vni, guest, question), vni, guest)).collect();
+        let best = clouds.iter().map(|&(fit, ..)| fit).max().filter(|&fit| fit > 0)?;
+        clouds.retain(|&(fit, ..)| fit == best);
+        let [(_, vni, guest)] = clouds[..] else {
+            let names = join(clouds.iter().map(|&(_, vni, _)| name(vni)), ", ");
+            return Some(Err(Unclear::Other(format!(
+                "the ends fit several tenants: {names} (choose one with --tenant)"
+            ))));
+        };
+
+        let mut explanation = Explanation::new(self.id, "gateway");
+        if !self.next.tenants[&vni].enabled {
+            explanation.end(Err(suspended("tenant", format!("tenant {}", name(vni)), "[[tenant]]")));
+            return Some(Ok(explanation));
+        }
+        explanation.ok("tenant", format!("{}, VNI {vni}, whose tunnels end here", name(vni)));
+        let (site, overlay) = guest.site.as_ref().zip(guest.next.overlay.as_ref())?;
+        let own = readings.iter().filter_map(|reading| {
+            let (_, far) = self.next.overlay_of(reading.path.far).filter(|(overlay, _)| overlay.site.vni == vni)?;
+            Some(Reading { path: Path { far, ..reading.path }, ..*reading })
+        });
+        let (question, own) = (Question { tenant: None, ..question.clone() }, own.collect::<Vec<_>>());
+        Some(question.check_for("edge").and_then(|()| site.explain(guest, overlay, &question, &own, explanation)))
+    }
+
+    /// How many of the things that the question names are known to a tenant's cloud, and not to transit.
+    fn fit(&self, vni: Vni, guest: &Self, question: &Question) -> usize {
+        let Some(overlay) = &guest.next.overlay else { return 0 };
+        let ports = guest.next.underlay.ports();
+        let is_own = |name: &&String| match name.parse::<IpAddr>() {
+            Ok(address) if address == self.id => true,
+            Ok(address) if let Some(edge) = self.next.edges.named(vni, address) => {
+                overlay.member(edge.key.id).is_some_and(|member| member.private.is_some())
+            }
+            Ok(address) => {
+                let (ipv6, bits) = (address.is_ipv6(), Address::from(address).bits(address.is_ipv6()));
+                overlay.routes.iter().any(|tables| tables[usize::from(ipv6)].find(bits).is_some())
+            }
+            Err(_) => {
+                let mut vpns = overlay.site.vpns.iter();
+                vpns.any(|vpn| vpn.name == **name || vpn.ports.iter().any(|&port| ports[port].name == **name))
+            }
+        };
+        [&question.from, &question.to].into_iter().chain(&question.vpn).filter(is_own).count()
+    }
+}

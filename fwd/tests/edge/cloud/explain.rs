@@ -1,0 +1,37 @@
+//! `explain` on a gateway that ends tunnels, beside the packets that it speaks of.
+
+use stitch_shared::explain::{Outcome, Question};
+
+use super::*;
+use crate::explain::{answer, says};
+
+#[test]
+fn a_question_about_a_vpn_goes_to_its_tenant() {
+    let edges = [Plan::attached(1, 1), Plan::attached(2, 1), Plan { tenant: 2, ..Plan::site(1) }].map(|it| it.config());
+    let mut lab = Clouds::new([cloud_gateway(&[], "")].into_iter().chain(edges));
+    lab.run(2 * SECOND);
+    let (to_cloud, to_site) = (Question::new("10.1.1.2", "10.9.1.2"), Question::new("10.9.1.2", "10.1.1.2"));
+    assert!(answer(&mut lab, GATEWAY, &to_site).unwrap_err().to_string().contains("t1, t2"));
+    for (tenant, cloud, node) in [("t1", CLOUD[0], 1), ("t2", CLOUD[1], 3)] {
+        lab.meets(node, 1, cloud);
+        let spi = |packet: Seen| format!("SPI 0x{}", hex::encode(&packet.esp().unwrap()[..4]));
+        let out = spi(lab.sealed(GATEWAY, cloud, Client::v4(9, 1).numbered(cloud, 1)));
+        let into = spi(lab.sealed(node, RED, Client::v4(1, 9).numbered(RED, 1)));
+        let of_tenant = |question: &Question| Question { tenant: Some(tenant.into()), ..question.clone() };
+        let path = says(&mut lab, GATEWAY, of_tenant(&to_site), Outcome::Passes, &[&out, "% loss"]).path;
+        assert_eq!(path, ["10.255.0.1", "10.0.0.1"].map(ip));
+        says(&mut lab, GATEWAY, of_tenant(&to_cloud), Outcome::Passes, &[&into]);
+        says(&mut lab, node, to_cloud.clone(), Outcome::Passes, &[&into]);
+    }
+    says(&mut lab, GATEWAY, Question::new("c1", "10.7.1.2"), Outcome::Blocked, &["no_vpn_route"]);
+    says(&mut lab, GATEWAY, Question::new("10.0.0.1", "10.0.0.2"), Outcome::Passes, &["delivery"]);
+}
+
+#[test]
+fn a_private_edge_has_cleartext() {
+    let mut lab = Clouds::new([cloud_gateway(&[], super::private::PRIVATE)]);
+    assert_eq!(lab.trip(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 1)), [(GATEWAY, DIRECT)]);
+    for [from, to] in [["10.9.1.2", "10.5.1.2"], ["10.0.0.5", "v1"]] {
+        says(&mut lab, GATEWAY, Question::new(from, to), Outcome::Passes, &["private, in clear, on port direct"]);
+    }
+}
