@@ -10,6 +10,7 @@ use stitch_fwd::drop::DropReason::{self, *};
 use stitch_fwd::ike::{Amount, Direction, Mirror, State};
 use stitch_shared::config::Config;
 use stitch_shared::explain::Question;
+use stitch_shared::state::{Change, Route, RouteKey, Via};
 
 use self::kernel::{Tables, state};
 use crate::lab::Lab;
@@ -231,6 +232,17 @@ fn a_reload_does_not_hand_an_sa_to_another_peer() {
     node.follow();
     node.lab.drops(0, WAN, TWO.nth(1), UnknownSpi);
     assert_eq!(node.kernel.expired.take(), [(4096, true); 2]);
+}
+
+#[test]
+fn a_learned_route_does_not_bring_a_second_vpn_into_an_sa() {
+    let mut node = Node::new(|_| {});
+    let vpn = node.lab.configs[0].ports[BLUE].vpn.unwrap();
+    let hops = vec![Via::Edge { peer: ip("10.0.0.2"), ports: Vec::new(), vpn }];
+    node.lab
+        .node(0)
+        .learn([Change::Route(Route { key: RouteKey { vpn, prefix: "10.2.1.0/24".parse().unwrap() }, hops })]);
+    node.lab.drops(0, BLUE, Client::v4(1, 2).numbered(BLUE, 1), WrongVpn);
 }
 
 #[test]

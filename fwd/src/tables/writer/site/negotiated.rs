@@ -53,7 +53,8 @@ pub fn make(id: NodeId, known: &mut Known, Workbench { overlay, underlay, .. }: 
             let course = Course { port: Some(port), local_port: own.port(), to: *to, through: None };
             overlay.way(underlay, &course, sa.clone(), site.lining(Inner::None, None, id), None)
         });
-        let first = way.map(|way| way.within(scope.clone()));
+        // A learned route may have put its ID into a second VPN, and nothing inside the SA would tell the two apart.
+        let first = vpns.only.ok_or(DropReason::WrongVpn).and(way).map(|way| way.within(scope.clone()));
         Lane {
             health: if first.is_ok() { Health::Up } else { Health::Down },
             clear: None,
