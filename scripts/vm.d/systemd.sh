@@ -89,13 +89,14 @@ watchdog() {
 upgrade_and_remove() {
     local before
     md5sum /etc/stitch/* >config.md5
+    echo kept >/var/lib/stitch/witness
     before=$(processes | grep .)
     expect "the packages upgrade" dpkg_quietly --install "$out"/new/*.deb
     expect "both programs were restarted" not grep --line-regexp --fixed-strings "$before" <(processes)
     await_traffic "traffic returns"
     expect "the packages are removed" dpkg_quietly --remove stitch-fwd stitch-bgp
     expect "that stops the programs" not pgrep --uid stitch
-    md5sum /var/lib/stitch/usage-* >state.md5
+    md5sum /var/lib/stitch/* >state.md5
     dpkg_quietly --purge stitch-fwd stitch-bgp
     expect "even a purge keeps the config and the state" md5sum --quiet --check config.md5 state.md5
     expect "no unit is left" prints '^$' find /etc/systemd/system /lib/systemd/system -name 'stitch-*'
