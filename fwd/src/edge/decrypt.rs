@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use stitch_shared::state::Delivery;
 
-use super::{Packet, Scene, Stage};
+use super::{AHEAD, Packet, Scene, Stage};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::ike::Scope;
@@ -25,24 +25,36 @@ pub fn run<F: Frame>(
     mut admit: impl FnMut(usize, &Receiver) -> Result<(), DropReason>,
 ) {
     let (mut candidates, mut last): ([&[Receiver]; BURST], (_, &[Receiver])) = ([&[]; BURST], (None, &[]));
-    for ((packet, frame), candidates) in packets.iter_mut().zip(frames.iter()).zip(&mut candidates) {
+    let mut sequences = [0; BURST];
+    for (((packet, frame), candidates), sequence) in
+        packets.iter_mut().zip(frames.iter()).zip(&mut candidates).zip(&mut sequences)
+    {
         let Stage::Esp(..) = packet.stage else { continue };
-        let Some(&[a, b, c, d, ..]) = octets::<ESP_HEADER>(packet.outer.datagram(frame.bytes()), 0) else {
+        let Some(&header) = octets::<ESP_HEADER>(packet.outer.datagram(frame.bytes()), 0) else {
             packet.stage = DropReason::BadEsp.into();
             continue;
         };
-        let spi = u32::from_be_bytes([a, b, c, d]);
+        let header = u64::from_be_bytes(header);
+        let spi = (header >> 32) as u32;
+        *sequence = header as u32;
         if last.0 != Some(spi) {
             last = (Some(spi), scene.overlay.receivers.get(&spi).map_or(&[], |receivers| receivers));
             prefetch(last.1.as_ptr());
         }
         *candidates = last.1;
     }
-    for receiver in candidates.iter().filter_map(|candidates| candidates.first()) {
-        receiver.sa.prefetch();
-    }
+    // Keys load while the packets before them are decrypted, and then their windows.
+    let all = &candidates;
+    let new_sa = |index: usize| {
+        let is_new = |own: &&&[Receiver]| index == 0 || all[index - 1].as_ptr() != own.as_ptr();
+        all.get(index).filter(is_new)?.first().map(|receiver| &*receiver.sa)
+    };
+    let first_len = packets.first().map_or(0, |first| first.tally.len.into());
+    (0..AHEAD).filter_map(new_sa).for_each(|sa| sa.prefetch_for(first_len));
 
-    for (index, ((packet, frame), candidates)) in packets.iter_mut().zip(frames).zip(candidates).enumerate() {
+    for (index, ((packet, frame), &candidates)) in packets.iter_mut().zip(frames).zip(all).enumerate() {
+        new_sa(index + AHEAD).inspect(|sa| sa.prefetch_for(packet.tally.len.into()));
+        new_sa(index + 1).inspect(|sa| sa.prefetch_window(sequences[index + 1]));
         let Stage::Esp(delivery, gateway) = packet.stage else { continue };
         let (frame, start, end) = (frame.bytes_mut(), usize::from(packet.outer.start), usize::from(packet.outer.end));
         let opened = match candidates {

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use stitch_shared::id::MacAddr;
 
 use super::route::Exit;
-use super::{Packet, Scene, Stage};
+use super::{AHEAD, Packet, Scene, Stage};
 use crate::datapath::{Fate, Frame};
 use crate::drop::DropReason;
+use crate::esp::Outbound;
 use crate::outfit::Signer;
 use crate::tables::Tables;
 use crate::wire::envelope::{ethernet_len, put_ethernet};
@@ -53,8 +54,16 @@ pub fn run<F: Frame>(
     exits: &[Option<Exit<'_>>],
     neighbors: &mut Neighbors,
 ) {
+    // Keys load while the packets before them are encrypted. All at once they would only queue.
+    let load_key = |index: usize, len: usize| {
+        let sa = |index| if let Some(Some(Exit::Tunnel(way, _))) = exits.get(index) { Some(&*way.sa) } else { None };
+        let is_new = |own: &&Outbound| sa(index.wrapping_sub(1)).is_none_or(|last| !std::ptr::eq(last, *own));
+        sa(index).filter(is_new).inspect(|sa| sa.prefetch_for(len));
+    };
+    (0..AHEAD).for_each(|index| load_key(index, packets.first().map_or(0, |first| first.tally.len.into())));
     let mut signer = Signer::default();
-    for ((packet, frame), exit) in packets.iter_mut().zip(frames).zip(exits) {
+    for (index, ((packet, frame), exit)) in packets.iter_mut().zip(frames).zip(exits).enumerate() {
+        load_key(index + AHEAD, packet.tally.len.into());
         let (Stage::Client, Some(exit), ip) = (packet.stage, exit, &packet.ip) else { continue };
         packet.stage = match *exit {
             Exit::Tunnel(way, vpn) => {

@@ -50,6 +50,9 @@ use crate::usage::{Holder, Meter};
 use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
 
+/// So many packets ahead, a key starts to load. The packet at hand stands for that one's size.
+const AHEAD: usize = 3;
+
 /// How far a frame has come.
 #[derive(Clone, Copy, Debug)]
 enum Stage {

@@ -181,7 +181,6 @@ pub fn follow<'a>(
                 if way.scope.as_ref().is_some_and(|scope| !scope.holds(ip, frame)) {
                     return Err(Snag::Drop(DropReason::OutsideSelectors));
                 }
-                way.sa.prefetch();
                 *exit = Some(Exit::Tunnel(way, far));
                 way.mtu
             }

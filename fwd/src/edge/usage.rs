@@ -74,6 +74,7 @@ impl Runs {
     /// Ends the burst.
     #[inline]
     pub fn enter(&mut self, meter: &mut Meter) {
-        self.runs.drain(..).for_each(|(_, account, counts)| meter.add(account, counts));
+        meter.add_burst(self.runs.iter().map(|(_, account, counts)| (account, *counts)));
+        self.runs.clear();
     }
 }

@@ -93,6 +93,12 @@ impl Keyed {
         Gcm::prefetch(std::ptr::from_ref(self).cast());
     }
 
+    /// The same for what more a packet of `len` needs.
+    #[inline(always)]
+    pub fn prefetch_rest(&self, len: usize) {
+        Gcm::prefetch_rest(std::ptr::from_ref(self).cast(), len);
+    }
+
     /// Encrypts a whole ESP packet in place, and fills in its IV and ICV. `unique` is never used twice under this
     /// key, and `high` is the upper half of an extended sequence number.
     #[inline(always)]

@@ -84,6 +84,14 @@ impl Gcm {
         }
     }
 
+    /// Starts loading the hash key's higher powers, if a text of `len` needs them.
+    #[inline(always)]
+    pub fn prefetch_rest(place: *const Self, len: usize) {
+        if len > 256 {
+            (4..13).for_each(|line| crate::prefetch(place.cast::<u8>().wrapping_add(64 * line)));
+        }
+    }
+
     /// Encrypts `text` in place.
     #[inline(always)]
     pub fn seal(&self, nonce: &[u8; 12], associated: &[u8], text: &mut [u8], tag: &mut Tag) {

@@ -96,6 +96,13 @@ impl Outbound {
         self.cipher.prefetch();
     }
 
+    /// The same, with what more a packet of `len` needs.
+    #[inline(always)]
+    pub fn prefetch_for(&self, len: usize) {
+        self.prefetch();
+        self.cipher.prefetch_rest(len);
+    }
+
     #[inline(always)]
     fn next_number(&self) -> Result<u64, DropReason> {
         // Two workers may both pass the first test. Without it, refused packets would use up numbers.
@@ -185,6 +192,20 @@ impl Inbound {
     pub fn prefetch(&self) {
         crate::prefetch(&self.window);
         self.cipher.prefetch();
+    }
+
+    /// The same, with what more a packet of `len` needs.
+    #[inline(always)]
+    pub fn prefetch_for(&self, len: usize) {
+        self.prefetch();
+        self.cipher.prefetch_rest(len);
+    }
+
+    /// Starts loading where `sequence` will be recorded. It reads the SA, which should be at hand by now.
+    #[inline(always)]
+    pub fn prefetch_window(&self, sequence: u32) {
+        self.window.prefetch(sequence);
+        self.record.iter().for_each(|record| crate::prefetch(record.counter()));
     }
 
     /// Checks and decrypts `packet` in place. Returns where its payload is, and its Next Header.

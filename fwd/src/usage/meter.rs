@@ -8,6 +8,7 @@ use std::thread::Thread;
 use crossbeam_queue::{ArrayQueue, SegQueue};
 
 use super::sheet::Sheet;
+use super::tabs::Tabs;
 use super::{Account, Counts};
 use crate::stats::WorkerStats;
 
@@ -69,6 +70,7 @@ impl Desk {
 pub struct Meter {
     stats: Arc<WorkerStats>,
     sheet: Sheet,
+    tabs: Tabs,
     /// The request that is being answered, and the next place to read for it.
     answering: Option<(u64, usize)>,
 }
@@ -76,7 +78,7 @@ pub struct Meter {
 impl Meter {
     /// The meter of the worker that has `stats`.
     pub fn new(stats: Arc<WorkerStats>) -> Self {
-        Self { stats, sheet: Sheet::ready(ROOM), answering: None }
+        Self { stats, sheet: Sheet::ready(ROOM), tabs: Tabs::default(), answering: None }
     }
 
     /// Adds to an account.
@@ -85,6 +87,17 @@ impl Meter {
         self.sheet.add(account, counts);
         if self.sheet.is_heavy() {
             self.exchange();
+        }
+    }
+
+    /// Adds to the accounts of one burst, which are likely to come again. Their lookups overlap.
+    #[inline]
+    pub(crate) fn add_burst<'a>(&mut self, all: impl Iterator<Item = (&'a Account, Counts)> + Clone) {
+        all.clone().for_each(|(account, _)| self.tabs.prefetch(account));
+        for (account, counts) in all {
+            if !self.tabs.add(account, counts) {
+                self.add(*account, counts);
+            }
         }
     }
 
@@ -107,16 +120,21 @@ impl Meter {
     }
 
     #[inline(never)]
-    fn read_slice(&mut self, places: usize, take: impl FnMut(usize) -> Option<(Account, Counts)>) -> bool {
+    fn read_slice(&mut self, places: usize, mut take: impl FnMut(usize) -> Option<(Account, Counts)>) -> bool {
         // Counts are safe where they are, so there is no need to fold any.
         if self.sheet.is_heavy() && !self.exchange() {
             return false;
         }
         let (request, start) = self.answering.unwrap_or_else(|| (self.stats.desk.asked.load(Acquire), 0));
-        let end = places.min(start + SLICE);
-        (start..end).filter_map(take).for_each(|(account, counts)| self.add(account, counts));
-        self.answering = Some((request, end));
-        if end < places {
+        // The tabs come first, and always count for as many places, since there may be more of the others by the next slice.
+        let start = if self.tabs.is_unused() { start.max(Tabs::PLACES) } else { start };
+        let (last, end) = (Tabs::PLACES + places, start + SLICE);
+        for place in start..end.min(last) {
+            let taken = place.checked_sub(Tabs::PLACES).map_or_else(|| self.tabs.take(place), &mut take);
+            taken.into_iter().for_each(|(account, counts)| self.add(account, counts));
+        }
+        self.answering = Some((request, end.min(last)));
+        if end < last {
             return true;
         }
         let is_done = self.sheet.is_empty() || self.exchange();
@@ -130,12 +148,46 @@ impl Meter {
 
     /// Hands in all the counts of a worker that stops, on as many new sheets as that takes.
     pub fn close(&mut self, counts: impl IntoIterator<Item = (Account, Counts)>) {
-        for (account, counts) in counts {
+        let mut tabs = std::mem::take(&mut self.tabs);
+        for (account, counts) in (0..Tabs::PLACES).filter_map(|place| tabs.take(place)).chain(counts) {
             if self.sheet.is_heavy() {
                 self.hand_in(Sheet::new(ROOM));
             }
             self.sheet.add(account, counts);
         }
         self.hand_in(Sheet::ready(ROOM));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::super::{Holder, Leg};
+    use super::*;
+
+    #[test]
+    fn every_sa_is_counted_in_full_though_some_share_a_tab() {
+        let stats = Arc::new(WorkerStats::new(1));
+        stats.desk.staff(std::thread::current());
+        let mut meter = Meter::new(stats.clone());
+        let account = |spi: u32| {
+            let to = Some(spi.to_be_bytes().into());
+            Account { holder: Holder::new("corp", 1), leg: Leg::Encrypted, from: None, to, spi }
+        };
+        let accounts = Vec::from_iter((1..=5000).map(account));
+        for is_closing in [false, true] {
+            (0..2).for_each(|_| meter.add_burst(accounts.iter().map(|it| (it, Counts(1, it.spi.into())))));
+            assert!(!meter.sheet.is_empty(), "no two share a tab");
+            stats.desk.ask();
+            if is_closing {
+                meter.close([]);
+            } else {
+                while meter.answer(0, |_| None) {}
+            }
+            let mut found = HashMap::<Account, Counts>::new();
+            stats.desk.collect(|sheet| sheet.drain().for_each(|(it, counts)| *found.entry(it).or_default() += counts));
+            assert!(found == accounts.iter().map(|&it| (it, Counts(2, 2 * u64::from(it.spi)))).collect());
+        }
     }
 }

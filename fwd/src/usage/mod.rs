@@ -1,9 +1,9 @@
 //! Who sent how much to whom: for bills, and for IPFIX.
 //!
 //! ```text
-//! worker:  a flow's own counters --when asked, or when it is evicted--> Meter: a sheet
-//!                                                                          | Desk
-//! clerk:                       `show usage`, state-dir <-- Totals <--------+--------> a sheet --> IPFIX
+//! worker:  a flow's or an SA's tab --when asked, or when it is evicted--> Meter: a sheet
+//!                                                                            | Desk
+//! clerk:                       `show usage`, state-dir <-- Totals <----------+--------> a sheet --> IPFIX
 //! ```
 //!
 //! Counts are only ever moved, so each packet is in exactly one place. Every table on the way is bounded, and one that
@@ -14,6 +14,7 @@ mod ipfix;
 mod meter;
 mod sheet;
 mod store;
+mod tabs;
 mod totals;
 
 use std::hash::BuildHasher;
