@@ -58,12 +58,15 @@ pub fn entries<'a>(packets: &[Packet], scene: Scene<'a>) -> [Option<&'a Entry>; 
             *entry = last.1;
         }
     }
+    let mut last = None;
     for entry in entries.iter().flatten() {
         if let Target::Reach(reach, _) = entry.first
+            && last.replace(reach) != Some(reach)
             && let Some(lanes) = scene.overlay.reaches.get(reach)
         {
-            prefetch(lanes.as_ptr());
-            prefetch(lanes.as_ptr().cast::<u8>().wrapping_add(64));
+            // All of a lane, since a way has its inner headers last.
+            let start = lanes.as_ptr().cast::<u8>();
+            (0..=size_of::<Lane>() / 64).for_each(|line| prefetch(start.wrapping_add(64 * line)));
         }
     }
     entries
