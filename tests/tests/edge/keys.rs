@@ -64,12 +64,14 @@ struct Watched {
     flow: Flow,
     capture: Capture,
     receiver: usize,
+    /// What the receiver is known to have taken. A packet that came before its SA did is no replay the second time.
+    taken: Vec<(Vec<u8>, Delivered)>,
 }
 
 impl Watched {
     fn new(net: &Net, sites: &[Site; 2], receiver: usize) -> Self {
         let capture = Capture::on(&net.here, &format!("net{}", receiver + 1));
-        Self { flow: sites[1 - receiver].flow_to(&sites[receiver]), capture, receiver }
+        Self { flow: sites[1 - receiver].flow_to(&sites[receiver]), capture, receiver, taken: Vec::new() }
     }
 
     fn arrivals(&self) -> Vec<(Vec<u8>, Delivered)> {
@@ -81,7 +83,14 @@ impl Watched {
 
     fn works(&mut self) {
         self.flow.opens();
+        self.carries();
+    }
+
+    fn carries(&mut self) {
+        let before = self.arrivals().len();
         self.flow.carries();
+        let new = self.arrivals().split_off(before);
+        self.taken.extend(new);
     }
 
     /// Sends these again. None of their datagrams may be delivered.
@@ -110,7 +119,7 @@ fn stays_safe(edit: impl Fn(&mut Site), upset: impl Fn(&mut Net, &mut [Site; 2])
     let mut ways = [0, 1].map(|receiver| Watched::new(&net, &sites, receiver));
     ways.iter_mut().for_each(Watched::works);
     for _ in 0..2 {
-        let old = ways.each_ref().map(Watched::arrivals);
+        let old = ways.each_ref().map(|way| way.taken.clone());
         upset(&mut net, &mut sites);
         for (way, old) in ways.iter_mut().zip(&old) {
             // Before new datagrams have moved a fresh window on, and after.
@@ -118,7 +127,7 @@ fn stays_safe(edit: impl Fn(&mut Site), upset: impl Fn(&mut Net, &mut [Site; 2])
             way.refuses(old, &sites);
             way.works();
             way.refuses(old, &sites);
-            way.flow.carries();
+            way.carries();
         }
     }
     ways.iter().for_each(Watched::used_no_iv_twice);
