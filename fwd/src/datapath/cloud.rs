@@ -124,7 +124,7 @@ fn cleartext<'a>(
     let (ipv6, cloud) = (header.cleartext()?, clouds.get(header.repr.vni)?);
     let Sender::Edge(edge) = sender(tables, &packet.outer, &header.repr).ok()? else { return None };
     let member = cloud.overlay.member(edge.key.id).filter(|member| member.enabled)?;
-    member.private.filter(|private| private.port == usize::from(packet.port))?;
+    member.private.filter(|private| private.port == packet.port)?;
     let proof = match (jacket, edge.credentials.signing()) {
         (Some(Opened { sa, number, .. }), _) if edge.credentials.wears(sa.spi) => sa.accept(*number),
         (None, Ok(keys)) if keys.is_none_or(|keys| keys.verify(datagram, header.shape).is_some()) => Ok(()),

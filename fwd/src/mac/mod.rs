@@ -78,8 +78,8 @@ pub struct HopKeys {
 pub struct Key {
     secret: Secret,
     keyed: Keyed,
-    /// That of this node's keys, if it was derived.
-    generation: u64,
+    /// That of this node's keys, if it was derived. At one a second it lasts a century.
+    generation: u32,
     /// Raised when it has passed a MAC that no cached flow vouched for.
     pub heard: Heard,
 }
@@ -92,7 +92,7 @@ impl Key {
 
     /// A key that was derived from that `generation` of this node's.
     pub fn derived(secret: Secret, generation: u64) -> Self {
-        Self { generation, ..Self::new(Hash::Sha256, secret) }
+        Self { generation: generation.try_into().unwrap_or(u32::MAX), ..Self::new(Hash::Sha256, secret) }
     }
 }
 
@@ -177,7 +177,7 @@ impl HopKeys {
 
     /// If they were, the generation of this node's keys that each accepted one comes from.
     pub fn generations(&self) -> Option<impl Iterator<Item = u64>> {
-        self.is_derived.then(|| self.accepted.iter().map(|key| key.generation))
+        self.is_derived.then(|| self.accepted.iter().map(|key| key.generation.into()))
     }
 
     /// The key that signs.

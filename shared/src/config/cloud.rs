@@ -17,7 +17,7 @@ pub struct Cloud {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Private {
     /// The index of the one WAN port by which its cleartext comes and goes.
-    pub port: usize,
+    pub port: u16,
     /// The VPN that its cleartext belongs to.
     pub vpn: VpnId,
 }

@@ -91,6 +91,7 @@ impl Overlay {
     pub(crate) fn make_private_way(&self, underlay: &Underlay, edge: NodeId) -> Result<PrivateWay, DropReason> {
         let member = self.member(edge).ok_or(DropReason::NoTunnel)?;
         let (Private { port, vpn }, course) = member.private.zip(member.course).ok_or(DropReason::NoTunnel)?;
+        let port = usize::from(port);
         let vpn = self.site.vpn_index(vpn.get()).ok_or(DropReason::WrongVpn)?;
         let (to, transport) = (course.to.ip(), Transport::between(course.local_port, course.to.port()));
         let hop = underlay.hop_by(Some(port), to)?;

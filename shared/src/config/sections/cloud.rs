@@ -53,7 +53,7 @@ pub fn private(
                 Some(Vpn { name, .. }) => {
                     Err(edge.problem("private", format!("goes against always-encrypt in VPN {name} (keep one)")))
                 }
-                None => Ok(Some(Private { port, vpn })),
+                None => Ok(Some(Private { port: port as u16, vpn })),
             }
         }
         (None, []) => Err(edge.problem("private", "needs a VPN of the edge's tenant (add a [[vpn]])")),

@@ -23,8 +23,8 @@ impl Walk<'_> {
             let text = format!("the cleartext of edge {id} belongs to another VPN");
             return Err(dropped("vpn", DropReason::WrongVpn, text, "change vpn in its [[edge]]"));
         }
-        self.writer.explain_port(private.port)?;
-        self.explanation.ok("path", format!("private, in clear, on port {}", self.port_name(private.port)));
+        self.writer.explain_port(private.port.into())?;
+        self.explanation.ok("path", format!("private, in clear, on port {}", self.port_name(private.port.into())));
         Ok(true)
     }
 
