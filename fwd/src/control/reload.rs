@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, ensure};
-use stitch_shared::config::{Config, Idle};
+use anyhow::{Context, anyhow, ensure};
+use stitch_shared::config::{Config, Idle, VpnOwners};
 use stitch_shared::systemd;
 use tracing::{error, info};
 
@@ -61,6 +61,7 @@ impl Forwarder {
         for ((name, old), (_, new)) in self.fixed.0.iter().zip(Fixed::of(&config).0) {
             ensure!(*old == new, "{file}: {name} cannot change from {old} to {new} by a reload (restart stitch-fwd)");
         }
+        self.vpn_owners.check(&config).map_err(|cause| anyhow!("{file}: {cause}"))?;
         for (port, &largest) in config.ports.iter().zip(&self.ports.largest_mtus) {
             let name = &port.name;
             ensure!(
@@ -79,7 +80,7 @@ impl Forwarder {
             self.metrics = metrics;
         }
         self.crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
-        self.has_bgp = config.bgp.is_some();
+        (self.has_bgp, self.vpn_owners) = (config.bgp.is_some(), VpnOwners::of(&config));
         self.watch.configure(&config);
         self.writer.configure(&config);
         self.writer.establish(associations);

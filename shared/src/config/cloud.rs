@@ -1,5 +1,7 @@
 //! The parts of a checked config that make a gateway end a tenant's tunnels.
 
+use std::collections::HashMap;
+
 use super::{Config, Destination, Site, SiteGateway};
 use crate::id::{NodeId, Vni, VpnId};
 
@@ -44,6 +46,26 @@ impl Cloud {
             }
         }
         Config { site: Some(site), ..self.config.clone() }
+    }
+}
+
+/// The tenant of each VPN. A route names only its VPN, so one that outlived a change of owner would cross tenants.
+#[derive(Clone, Debug)]
+pub struct VpnOwners(HashMap<VpnId, Option<Vni>>);
+
+impl VpnOwners {
+    /// Those of `config`.
+    pub fn of(config: &Config) -> Self {
+        Self(config.sites().flat_map(|(_, site)| &site.vpns).map(|vpn| (vpn.id, vpn.tenant)).collect())
+    }
+
+    /// Refuses a config that gives one of these VPNs to another tenant.
+    pub fn check(&self, new: &Config) -> Result<(), String> {
+        let mut vpns = new.sites().flat_map(|(_, site)| &site.vpns);
+        match vpns.find(|vpn| self.0.get(&vpn.id).is_some_and(|&old| old != vpn.tenant)) {
+            Some(vpn) => Err(format!("VPN ID {} was another tenant's (choose a new one)", vpn.id)),
+            None => Ok(()),
+        }
     }
 }
 

@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 
-pub use cloud::{Cloud, Private};
+pub use cloud::{Cloud, Private, VpnOwners};
 pub use error::Error;
 use error::Problem;
 pub use grant::{Grant, PeerRole, Targets};

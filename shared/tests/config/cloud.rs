@@ -1,6 +1,6 @@
 //! A gateway's VPNs, SAs and private edges.
 
-use stitch_shared::config::{Cloud, Destination};
+use stitch_shared::config::{Cloud, Destination, VpnOwners};
 
 use crate::{NODE, parse, replaced};
 
@@ -39,6 +39,15 @@ fn each_tenant_gets_only_its_own_and_only_private_routes_are_advertised() {
     let advertised = |cloud: &Cloud| cloud.as_advertised().site.unwrap().routes[0].to;
     assert_eq!([acme, zeta].map(advertised), [Destination::Discard, Destination::Edge([10, 0, 0, 1].into())]);
     assert_eq!([acme, zeta].map(|cloud| cloud.site().color), [0x8000_0007, 0x8000_0008]);
+}
+
+#[test]
+fn a_reload_may_renumber_a_vpn_but_not_give_its_id_to_another_tenant() {
+    let owners = VpnOwners::of(&parse(format!("{NODE}{TWO_TENANTS}")).unwrap());
+    let renumbered = edited("id = 1\ntenant", "id = 3\ntenant");
+    assert_eq!(owners.check(&parse(&renumbered).unwrap()), Ok(()));
+    let taken = parse(replaced(&renumbered, "id = 2\ntenant", "id = 1\ntenant")).unwrap();
+    assert_eq!(owners.check(&taken).unwrap_err(), "VPN ID 1 was another tenant's (choose a new one)");
 }
 
 #[test]

@@ -83,6 +83,18 @@ fn a_rejected_config_changes_nothing() {
 }
 
 #[test]
+fn the_forwarder_does_not_let_a_vpn_pass_to_another_tenant() {
+    isolated(|| {
+        let owned_by = |tenant| {
+            CONFIG.and(&format!("[[tenant]]\nname = 'zeta'\nvni = 8\n[[vpn]]\nname = 'v'\nid = 1\ntenant = '{tenant}'"))
+        };
+        let lab = Lab::start(&owned_by("acme"));
+        lab.node.configure(&owned_by("zeta"));
+        assert_says(&complaint(lab.forwarder.command(&["reload"])), &["VPN ID 1 was another tenant's"]);
+    });
+}
+
+#[test]
 fn sigterm_and_sigint_leave_the_host_as_it_was() {
     isolated(|| {
         let (far, node) = (Far::router(), Node::new(CONFIG));

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Result, ensure};
-use stitch_shared::config::{Config, Peer};
+use stitch_shared::config::{Config, Peer, VpnOwners};
 use stitch_shared::id::{RouteTarget, Vni};
 use stitch_shared::state::{Change, Key, Local, MAX_VPNS};
 use tracing::warn;
@@ -42,14 +42,7 @@ pub fn check_reload(old: &Config, new: &Config) -> Result<()> {
         old.clouds.is_empty() == new.clouds.is_empty(),
         "a gateway's first [[vpn]] cannot come, nor its last go, while the agent runs (change it back, or restart)"
     );
-    let vpns = |config: &'_ Config| -> HashMap<_, _> {
-        config.sites().flat_map(|(_, site)| &site.vpns).map(|vpn| (vpn.id, vpn.tenant)).collect()
-    };
-    let (old, new) = (vpns(old), vpns(new));
-    for (id, tenant) in &new {
-        ensure!(old.get(id).is_none_or(|old| old == tenant), "VPN ID {id} was another tenant's (choose a new one)");
-    }
-    Ok(())
+    VpnOwners::of(old).check(new).map_err(anyhow::Error::msg)
 }
 
 impl Clouds {
