@@ -102,6 +102,17 @@ tests:
         eval_time: 30m
         exp_samples: [{ labels: '{alertname="StitchTunnelsDown",instance="firing"}', value: 1 }]
 
+  - name: StitchIkePeersDown
+    interval: 1m
+    input_series:
+      - { series: 'stitch_ike_peers{instance="firing",state="no-sa"}', values: '1x40' }
+      - { series: 'stitch_ike_peers{instance="quiet",state="no-sa"}', values: '0x40' }
+      - { series: 'stitch_ike_peers{instance="quiet",state="up"}', values: '2x40' }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{ labels: '{alertname="StitchIkePeersDown",instance="firing"}', value: 1 }]
+
   - name: StitchKeysOverdue
     interval: 1m
     input_series:

@@ -69,6 +69,13 @@ groups:
         annotations:
           summary: '{{ $value }} tunnels have no working path'
           description: 'See `stitch-fwd show tunnels` and `show paths`.'
+      - alert: StitchIkePeersDown
+        expr: stitch_ike_peers{state="no-sa"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $value }} IKEv2 peers lack an SA'
+          description: 'See `stitch-fwd show ike` and `swanctl --list-sas`.'
       - alert: StitchKeysOverdue
         expr: stitch_overdue_tunnels > 0
         for: 5m

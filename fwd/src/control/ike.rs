@@ -1,4 +1,7 @@
 //! Joins the [`Mirror`] of the IKE daemon's SAs to the kernel, the tables and the operator.
+//!
+//! A daemon installs an SA before it sends the message that lets the peer use it. So its messages pass through here on
+//! their way out, and leave only when the workers have every SA that the kernel had by then.
 
 use std::collections::HashSet;
 use std::future::pending;
@@ -9,10 +12,12 @@ use serde_json::{Value, json};
 use stitch_shared::config::{Config, IkePeer};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 use tracing::warn;
 
 use crate::Nanos;
+use crate::dpdk::Mbuf;
 use crate::host::{Subscription, Xfrm};
 use crate::ike::{Direction, Kernel, Mirror, State};
 use crate::tables::Writer;
@@ -20,13 +25,18 @@ use crate::tables::Writer;
 /// How often the kernel is told what the SAs have carried.
 const ACCOUNTING: Duration = Duration::from_secs(1);
 
+/// A frame that the daemon has sent, and its port.
+pub type Message = (usize, Mbuf);
+
 /// It opens no socket unless a config has had a peer.
-#[derive(Default)]
 pub struct Ike {
     mirror: Mirror,
     link: Option<Link>,
     /// Whether the kernel's tables may differ from what was last read.
     is_stale: bool,
+    is_time_to_account: bool,
+    messages: mpsc::Receiver<Message>,
+    held: Vec<Message>,
 }
 
 struct Link {
@@ -35,7 +45,32 @@ struct Link {
     accounting: Interval,
 }
 
+impl Link {
+    /// Waits for a change, or for the time to account. Returns whether it is that time.
+    async fn due(link: &mut Option<Self>) -> bool {
+        let Some(Self { changes, accounting, .. }) = link else { return pending().await };
+        tokio::select! {
+            Ok(mut ready) = changes.readable_mut() => {
+                ready.clear_ready();
+                false
+            }
+            _ = accounting.tick() => true,
+        }
+    }
+}
+
 impl Ike {
+    /// How many messages may queue.
+    const QUEUE: usize = 128;
+    /// The most mbufs that it holds.
+    pub const MOST_MBUFS: u32 = 2 * Self::QUEUE as u32;
+
+    /// With no peers. The daemon's messages go to the sender.
+    pub fn new() -> (Self, mpsc::Sender<Message>) {
+        let ((sender, messages), (mirror, link, held)) = (mpsc::channel(Self::QUEUE), Default::default());
+        (Self { mirror, link, is_stale: false, is_time_to_account: false, messages, held }, sender)
+    }
+
     /// Does the part of taking `config` in that can fail.
     pub fn prepare(&mut self, config: &Config) -> anyhow::Result<()> {
         if self.link.is_none() && !config.ike.is_empty() {
@@ -61,29 +96,42 @@ impl Ike {
         self.follow(writer, now);
     }
 
-    /// Waits until [`Ike::follow`] has something to do. It may be cancelled.
+    /// Waits until there is something for [`Ike::follow`] and [`Ike::release`] to do. It may be cancelled.
     pub async fn due(&mut self) {
-        let Some(Link { changes, accounting, .. }) = &mut self.link else { return pending().await };
         tokio::select! {
-            Ok(mut ready) = changes.readable_mut() => {
-                ready.get_inner_mut().discard();
-                ready.clear_ready();
-                self.is_stale = true;
-            }
-            _ = accounting.tick() => {}
+            1.. = self.messages.recv_many(&mut self.held, Self::QUEUE) => {}
+            is_time = Link::due(&mut self.link) => self.is_time_to_account = is_time,
         }
     }
 
     /// Returns whether the tables have changed.
     pub fn follow(&mut self, writer: &mut Writer, now: Nanos) -> bool {
-        let Some(Link { kernel, .. }) = &self.link else { return false };
+        let Some(Link { kernel, changes, .. }) = &mut self.link else { return false };
+        // The socket itself is asked, since tokio may not have heard yet.
+        self.is_stale |= changes.get_mut().has_heard();
         let read = if self.is_stale { self.mirror.read(kernel, now) } else { Ok(Vec::new()) };
         self.is_stale = read.is_err();
         let changes = read.inspect_err(|error| warn!("cannot read the kernel's SAs: {error}")).unwrap_or_default();
         let has_changed = !changes.is_empty();
         changes.into_iter().for_each(|(peer, negotiated)| writer.negotiate(peer, Some(negotiated)));
-        self.mirror.account(kernel, now);
+        if std::mem::take(&mut self.is_time_to_account) {
+            self.mirror.account(kernel, now);
+        }
         has_changed
+    }
+
+    /// The messages that may leave once what [`Ike::follow`] found has been published.
+    pub fn release(&mut self) -> impl Iterator<Item = Message> {
+        self.held.drain(..)
+    }
+
+    /// How many peers have SAs both ways, and how many do not.
+    pub fn census(&self) -> [usize; 2] {
+        let [receiving, sending]: [HashSet<_>; 2] = [Direction::In, Direction::Out].map(|direction| {
+            self.mirror.held().filter(|held| held.direction() == direction).map(|held| held.peer.if_id).collect()
+        });
+        let up = receiving.intersection(&sending).count();
+        [up, self.mirror.peers().count().saturating_sub(up)]
     }
 
     /// Each SA of each peer, and each peer that has none.

@@ -94,7 +94,7 @@ impl Forwarder {
             );
         };
         add("received", "that came in by the port", |port| &port.received);
-        add("forwarded", "of tunnel traffic that left by the port", |port| &port.forwarded);
+        add("forwarded", "that were forwarded, and left by the port", |port| &port.forwarded);
         add("to_host", "for this node itself: its port's kernel twin, or its probes", |port| &port.to_host);
         add("from_host", "sent for the port's kernel twin, and as probes", |port| &port.from_host);
         let dropped = shares().flat_map(|([port, worker], stats)| {
@@ -113,7 +113,7 @@ impl Forwarder {
             page.counter(name, help, &["port", "worker"], shares().map(|(labels, stats)| (labels, pick(stats).get())));
         };
         add("stitch_icmp_errors_total", "ICMP errors sent.", |port| &port.icmp_errors);
-        add("stitch_from_host_lost_packets_total", "The twin's packets that found no room.", |port| {
+        add("stitch_from_host_lost_packets_total", "The twin's packets and probes that found no room.", |port| {
             &port.from_host_lost
         });
 
@@ -205,6 +205,8 @@ impl Forwarder {
             &[],
             [([], census.overdue as f64)],
         );
+        let peers = [["up".into()], ["no-sa".into()]].into_iter().zip(self.ike.census().map(|count| count as f64));
+        page.gauge("stitch_ike_peers", "IKEv2 peers, by whether they have SAs both ways.", &["state"], peers);
         page.gauge("stitch_vpn_routes", "Client routes that the agent has taught.", &[], [([], census.routes as f64)]);
     }
 

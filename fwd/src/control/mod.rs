@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use stitch_shared::config::{Config, Idle};
+use stitch_shared::config::{Config, Idle, VpnOwners};
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::explain::Question;
 use stitch_shared::systemd::{self, Watchdog};
@@ -97,6 +97,7 @@ struct Forwarder {
     path: PathBuf,
     /// The parts of the config in force that a reload may not change.
     fixed: reload::Fixed,
+    vpn_owners: VpnOwners,
     cpus: Vec<usize>,
     stats: Vec<Arc<WorkerStats>>,
     taps: Arc<Taps>,
@@ -172,8 +173,8 @@ pub fn run(path: &Path, eal_arguments: &[String]) -> anyhow::Result<()> {
                     false
                 }
                 () = forwarder.ike.due() => {
-                    let now = forwarder.now();
-                    forwarder.ike.follow(&mut forwarder.writer, now)
+                    forwarder.follow_ike(&tables);
+                    false
                 }
                 _ = beat.tick() => forwarder.beat(),
                 _ = tick.tick() => {
@@ -217,7 +218,7 @@ impl Forwarder {
         let metrics = Endpoint::open(&config)?;
         let mut established = Established::on_disk();
         let associations = established.open(&config)?;
-        let mut ike = Ike::default();
+        let (mut ike, ike_messages) = Ike::new();
         ike.prepare(&config)?;
         let (mut ports, queues) = Ports::open(&config, &cpus, eal_arguments).await?;
         let (host, taps) = Host::start(ports.specs(&config), &config.routes, &config.neighbors).await?;
@@ -234,7 +235,7 @@ impl Forwarder {
         let twins = twins.collect::<Result<_, _>>()?;
         let pump = exchange
             .clone()
-            .map(|exchange| Pump::start(twins, exchange, wanted.clone(), crew.first_bell()))
+            .map(|exchange| Pump::start(twins, exchange, wanted.clone(), ike_messages, crew.first_bell()))
             .transpose()?;
 
         crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
@@ -260,6 +261,7 @@ impl Forwarder {
             ports,
             path: path.into(),
             fixed: reload::Fixed::of(&config),
+            vpn_owners: VpnOwners::of(&config),
             cpus,
             stats,
             taps,
@@ -284,6 +286,14 @@ impl Forwarder {
         self.writer.publish(tables);
         self.probing.obey(self.writer.take_orders());
         self.agent.tell(&self.writer);
+    }
+
+    fn follow_ike(&mut self, tables: &Handle<'_, Tables>) {
+        let now = self.now();
+        if self.ike.follow(&mut self.writer, now) {
+            self.publish(tables);
+        }
+        self.pump.iter().for_each(|pump| pump.send(self.ike.release()));
     }
 
     fn now(&self) -> Nanos {

@@ -9,6 +9,7 @@ use stitch_shared::config::{self, Config};
 use tracing::{info, warn};
 
 use super::af_packet;
+use super::ike::Ike;
 use super::twins::Twin;
 use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, Pool, Queue};
 use crate::host::{self, Duty, PortSpec, Segments, Tap};
@@ -203,6 +204,7 @@ fn options(
     let ports = || config.ports.iter().filter(|port| port.device == *device);
     // Its mbufs fill its own receive queue, and may wait in any device's transmit queue.
     let per_worker = (1 + all.len() as u32) * DeviceOptions::PER_QUEUE + Worker::MOST_MBUFS + Pool::HELD_PER_LCORE;
+    let in_queues = Exchange::MOST_MBUFS + Mailbox::MOST_MBUFS + Ike::MOST_MBUFS;
     Ok(DeviceOptions {
         queues: workers,
         mtu: ports().map(|port| port.mtu).max().unwrap_or_default(),
@@ -213,7 +215,7 @@ fn options(
             .filter(|port| port.vpn.is_none())
             .any(|port| port.addresses.is_empty() || port.addresses.iter().any(|net| net.addr().is_ipv6())),
         dma: all.iter().any(|device| is_pci(device)),
-        mbufs: u32::from(workers) * per_worker + Exchange::MOST_MBUFS + Mailbox::MOST_MBUFS + preloaded(device)?,
+        mbufs: u32::from(workers) * per_worker + in_queues + preloaded(device)?,
     })
 }
 

@@ -9,10 +9,11 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::mpsc;
 
+use super::ike::Message;
 use crate::datapath::{BURST, Frame};
 use crate::dpdk::Pool;
 use crate::host::{Segments, Tap};
-use crate::wire::outer::{finish_checksum, is_cut_segment};
+use crate::wire::outer::{finish_checksum, is_cut_segment, is_ike};
 use crate::wire::vlan;
 use crate::worker::{Bell, Exchange};
 
@@ -32,21 +33,24 @@ pub struct Twin {
 /// The thread. Dropping this stops it.
 pub struct Pump {
     exchange: Arc<Exchange>,
+    sender: Arc<Bell>,
     stop: Arc<AtomicBool>,
     segments: mpsc::UnboundedSender<(usize, Segments)>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Pump {
-    /// The neighbours that workers ask for go to `wanted`. `sender` wakes the worker that sends for the twins.
+    /// The neighbours that workers ask for go to `wanted`, and IKE's messages to `ike`, for [`Pump::send`]. `sender`
+    /// wakes the worker that sends for the twins.
     pub fn start(
         mut twins: Vec<Twin>,
         exchange: Arc<Exchange>,
         wanted: mpsc::Sender<(usize, IpAddr)>,
+        ike: mpsc::Sender<Message>,
         sender: Arc<Bell>,
     ) -> std::io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
-        let (own_exchange, own_stop) = (exchange.clone(), stop.clone());
+        let (own_exchange, own_sender, own_stop) = (exchange.clone(), sender.clone(), stop.clone());
         let (segments, mut new_segments) = mpsc::unbounded_channel();
         let thread = thread::Builder::new().name("twins".into()).spawn(move || {
             let mut frame = Vec::new();
@@ -58,14 +62,22 @@ impl Pump {
                     twins.iter_mut().find(|twin| twin.port == port).map(|twin| twin.segments.replace(segments));
                 }
                 deliver(&mut twins, &exchange, &mut frame);
-                twins.retain(|twin| collect(twin, &exchange, &mut frame));
+                twins.retain(|twin| collect(twin, &exchange, &ike, &mut frame));
                 if !exchange.from_host.is_empty() {
                     sender.ring();
                 }
                 wait(&twins, &exchange, &stop);
             }
         })?;
-        Ok(Self { exchange: own_exchange, stop: own_stop, segments, thread: Some(thread) })
+        Ok(Self { exchange: own_exchange, sender: own_sender, stop: own_stop, segments, thread: Some(thread) })
+    }
+
+    /// Sends on what was kept back. IKE repeats a message that finds no room.
+    pub fn send(&self, messages: impl Iterator<Item = Message>) {
+        for message in messages {
+            let _ = self.exchange.from_host.push(message);
+            self.sender.ring();
+        }
     }
 
     /// Gives the twin of a port that has been reset a new socket for long frames.
@@ -99,7 +111,7 @@ fn deliver(twins: &mut [Twin], exchange: &Exchange, frame: &mut Vec<u8>) {
 }
 
 /// Queues what `twin` has sent. Returns false if it has been deleted.
-fn collect(twin: &Twin, exchange: &Exchange, frame: &mut Vec<u8>) -> bool {
+fn collect(twin: &Twin, exchange: &Exchange, ike: &mpsc::Sender<Message>, frame: &mut Vec<u8>) -> bool {
     let mut buffer = [0; 1 << 14];
     for _ in (0..BURST).take_while(|_| !exchange.from_host.is_full()) {
         match twin.tap.read(&mut buffer) {
@@ -111,8 +123,11 @@ fn collect(twin: &Twin, exchange: &Exchange, frame: &mut Vec<u8>) -> bool {
             Err(_) => break,
         }
         // Only a twin whose MTU was raised behind our back sends more than an mbuf holds.
-        if let Some(mbuf) = twin.pool.copy(frame) {
-            let _ = exchange.from_host.push((twin.port, mbuf));
+        let Some(mbuf) = twin.pool.copy(frame) else { continue };
+        // A message that cannot wait is better sent early than lost.
+        match is_ike(frame).then(|| ike.try_reserve()) {
+            Some(Ok(place)) => place.send((twin.port, mbuf)),
+            _ => _ = exchange.from_host.push((twin.port, mbuf)),
         }
     }
     true

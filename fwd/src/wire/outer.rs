@@ -10,6 +10,8 @@ use super::ip::{Ip, Piece};
 use super::*;
 use crate::drop::DropReason;
 
+const IKE_PORT: u16 = 500;
+
 /// The Ethernet header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link {
@@ -202,6 +204,12 @@ pub fn is_cut_segment(frame: &[u8]) -> bool {
     };
     frame.get(link.len + protocol) == Some(&PROTOCOL_TCP)
         && be16(frame, link.len + length).is_some_and(|len| link.len + uncounted + usize::from(len) > frame.len())
+}
+
+/// Whether a frame of the host's is from one of IKE's ports (RFC 7296 §2).
+pub(crate) fn is_ike(frame: &[u8]) -> bool {
+    let ip = Link::parse(frame).ok().and_then(|link| Ip::parse(frame, link.len, link.is_ipv6()?, true).ok());
+    ip.is_some_and(|ip| ip.protocol == PROTOCOL_UDP && matches!(ip.ports(frame), Some([IKE_PORT | ESP_UDP_PORT, _])))
 }
 
 /// Finishes a TCP or UDP checksum that the sender's kernel left to a NIC (see [`Checked::maybe_unfinished`]).

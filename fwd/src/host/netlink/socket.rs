@@ -130,7 +130,14 @@ impl Subscription {
 
     /// Throws away what is waiting, ahead of a dump. The kernel reports no second overflow until the socket is empty.
     pub fn discard(&mut self) {
-        while receive(&self.socket, &mut self.datagram).err().is_none_or(|e| e.raw_os_error() == Some(libc::ENOBUFS)) {}
+        self.has_heard();
+    }
+
+    /// The same, and tells whether there was anything.
+    pub fn has_heard(&mut self) -> bool {
+        let next =
+            || receive(&self.socket, &mut self.datagram).err().is_none_or(|e| e.raw_os_error() == Some(libc::ENOBUFS));
+        std::iter::repeat_with(next).take_while(|&was_there| was_there).count() > 0
     }
 }
 
