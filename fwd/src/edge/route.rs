@@ -177,12 +177,9 @@ pub fn follow<'a>(
                 *exit = Some(Exit::Clear(way, far));
                 way.mtu
             } else {
-                let way = lane.way(|| policy::flow(ip, frame)).map_err(Snag::Drop)?;
+                let way = lane.way_for(ip, frame, || policy::flow(ip, frame)).map_err(Snag::Drop)?;
                 if way.lining.would_mistake(&frame[ip.start..]) {
                     return Err(Snag::Drop(DropReason::NotRoutable));
-                }
-                if way.scope.as_ref().is_some_and(|scope| !scope.holds(ip, frame)) {
-                    return Err(Snag::Drop(DropReason::OutsideSelectors));
                 }
                 *exit = Some(Exit::Tunnel(way, far));
                 way.mtu

@@ -33,13 +33,25 @@ const PATIENCE: Nanos = 10 * SECOND;
 /// An SA with 32-bit sequence numbers is replaced at half of them, which no daemon can see coming.
 const WORN: u64 = 1 << 31;
 
-/// The SAs with one peer. The default is none.
+/// An SA to send on, with this node's end and the peer's.
+pub type Sending = (Arc<Outbound>, Arc<Scope>, [SocketAddr; 2]);
+
+/// The SAs with one peer, the newest first. The default is none.
 #[derive(Clone, Default)]
 pub struct Negotiated {
-    /// The one to send on, with this node's end and the peer's.
-    pub sending: Option<(Arc<Outbound>, Arc<Scope>, [SocketAddr; 2])>,
+    /// The first to send on.
+    pub sending: Option<Sending>,
+    /// Those of the peer's other CHILD_SAs.
+    pub also_sending: Vec<Sending>,
     /// Those to receive on.
     pub receiving: Vec<(Arc<Inbound>, Arc<Scope>)>,
+}
+
+impl Negotiated {
+    /// All that it sends on.
+    pub fn all_sending(&self) -> impl Iterator<Item = &Sending> {
+        self.sending.iter().chain(&self.also_sending)
+    }
 }
 
 #[derive(Clone)]
@@ -258,7 +270,8 @@ impl Mirror {
                 outline.push((held.order, scope.selectors.clone(), ends));
                 match &held.sa {
                     Sa::In(sa) => negotiated.receiving.push((sa.clone(), scope)),
-                    Sa::Out(sa) => _ = negotiated.sending.get_or_insert((sa.clone(), scope, ends)),
+                    Sa::Out(sa) if negotiated.sending.is_none() => negotiated.sending = Some((sa.clone(), scope, ends)),
+                    Sa::Out(sa) => negotiated.also_sending.push((sa.clone(), scope, ends)),
                 }
             }
             (self.told.get(&peer.if_id) != Some(&outline)).then(|| {

@@ -52,11 +52,17 @@ impl Usage {
 impl Scope {
     /// Whether it holds the packet `ip` of `frame`. One that shows no ports, as a later fragment does not, matches only
     /// a selector that takes any (RFC 4301 §7).
-    #[inline(never)]
     pub fn holds(&self, ip: &Ip, frame: &[u8]) -> bool {
+        self.fit(ip, frame).is_some()
+    }
+
+    /// How narrow its narrowest selector for that packet is, if it has any. They rank as strongSwan ranks its policies,
+    /// since the peer refuses a packet that comes by another SA than the one that it would choose.
+    #[inline(never)]
+    pub fn fit(&self, ip: &Ip, frame: &[u8]) -> Option<impl Ord + use<>> {
         let [source, destination] = [ip.source, ip.destination].map(IpAddr::from);
         let ports = ip.ports(frame).or_else(|| Some(ip.icmp_kind(frame)?.map(u16::from)));
-        self.selectors.iter().any(|it| {
+        let matching = self.selectors.iter().filter(|it| {
             let has_port = |side: usize| {
                 let (port, mask) = it.ports[side];
                 mask == 0 || ports.is_some_and(|ports| (ports[side] ^ port) & mask == 0)
@@ -66,7 +72,12 @@ impl Scope {
                 && [0, ip.protocol].contains(&it.protocol)
                 && has_port(0)
                 && has_port(1)
-        })
+        });
+        let narrowness = |it: &Selector| {
+            let address_bits = u16::from(it.source.prefix_len()) + u16::from(it.destination.prefix_len());
+            (address_bits, it.ports[0].1.count_ones() + it.ports[1].1.count_ones(), it.protocol != 0)
+        };
+        matching.map(narrowness).max()
     }
 }
 

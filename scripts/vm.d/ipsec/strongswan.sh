@@ -70,6 +70,11 @@ connections {
                 esp_proposals = ${proposal[$1]}
                 ${7:-}
             }
+            six {
+                local_ts = fd00:${4:3:1}::/64
+                remote_ts = fd00:${5:3:1}::/64
+                esp_proposals = chacha20poly1305
+            }
         }
     }
 }
@@ -83,12 +88,14 @@ site() {
     batch "$2" <<<$'address add 10.1.1.2/24 dev eth0\naddress add 10.1.1.200/24 dev eth0\nroute add default via 10.1.1.1'
     ip -netns "${peer_of[$2]}" address add 10.2.1.2/32 dev lo
     ip -netns "${peer_of[$2]}" route add 10.1.1.0/24 dev eth0 src 10.2.1.2
+    batch "$2" <<<$'address add fd00:1::2/64 dev eth0 nodad\nroute add default via fd00:1::1'
     if [[ $1 == gateway ]]; then
         tenant="tenant = '$2'"
         printf '%s\n' '[[tenant]]' "name = '$2'" "vni = ${if_id[$2]}"
     fi
     printf '%s\n' '[[vpn]]' "name = '$2'" "id = ${if_id[$2]}" "$tenant" \
-        '[[port]]' "name = '$2'" "device = '$2'" "vpn = '$2'" "addresses = '10.1.1.1/24'" \
+        '[[port]]' "name = '$2'" "device = '$2'" "vpn = '$2'" "addresses = ['10.1.1.1/24', 'fd00:1::1/64']" \
+        '[[route]]' "vpn = '$2'" "prefix = 'fd00:2::/64'" "edge = '10.0.0.2${if_id[$2]}'" \
         '[[route]]' "vpn = '$2'" "prefix = '10.2.0.0/16'" "edge = '10.0.0.2${if_id[$2]}'" \
         '[[ike]]' "if-id = ${if_id[$2]}" "edge = '10.0.0.2${if_id[$2]}'" "$tenant"
 }
@@ -116,9 +123,11 @@ rekeys() {
     kill "$pinger"
     # Those that were still on their way do not count.
     sent=$(grep -o 'icmp_seq=[0-9]*' ping.log | cut -d= -f2 | sort -n | tail -1) answered=$(grep -c 'bytes from' ping.log)
-    expect "of $sent pings meanwhile, $answered were answered" test $((sent - answered)) -le 5
+    expect "of $sent pings meanwhile, $answered were answered" test "$answered" = "$sent"
     expect "the new SAs carry traffic" pings "$1" 10.2.1.2
 }
+
+scrape() { python3 -c 'from urllib.request import urlopen; print(urlopen("http://127.0.0.1:9643/metrics").read().decode())'; }
 
 peers_errors() {
     ip netns exec open cat /proc/net/xfrm_stat
@@ -131,7 +140,7 @@ strongswan() {
     cable open wan
     ip -netns open address add 192.0.2.2/24 dev eth0
     behind_nat home open
-    printf '%s\n' "node = { role = '$1', id = '10.0.0.1', run-dir = 'run' }" \
+    printf '%s\n' "node = { role = '$1', id = '10.0.0.1', run-dir = 'run' }" "forwarder = { metrics = '127.0.0.1:9643' }" \
         '[[port]]' "name = 'wan'" "device = 'wan'" "addresses = '192.0.2.1/24'" >node.toml
     for vpn in red blue; do site "$1" "$vpn"; done >>node.toml
     start_forwarder
@@ -178,11 +187,18 @@ strongswan() {
     await "after a crash the forwarder has new SAs, and none of the old" has_rekeyed red "$old"
     for vpn in red blue; do await "$vpn has traffic again" pings "$vpn" 10.2.1.2; done
 
+    batch open <<<$'address add fd00:2::2/128 dev lo\nroute add fd00:1::/64 dev eth0 src fd00:2::2'
+    swan open --initiate --child six >>swanctl.log
+    await "a second child carries IPv6, under ChaCha20" pings red fd00:2::2
+    expect "the first goes on beside it" pings red 10.2.1.2
+    expect "both peers count as up" prints 'stitch_ike_peers\{state="up"\} 2' scrape
+
     swan open --terminate --ike red >>swanctl.log
     await "a delete takes the SAs away" prints '^$' spis red
     old=$(dropped no_sa)
     expect "red has no more traffic" not pings red -W 2 10.2.1.2
     expect "it is dropped for want of an SA" test "$(dropped no_sa)" -gt "$old"
+    expect "its peer counts as down" prints 'stitch_ike_peers\{state="no-sa"\} 1' scrape
     expect "blue still has" pings blue 10.2.1.2
     expect "the peers have seen no wrong ICV and no old number" prints '(InStateProtoError\s+0.*InStateSeqError\s+0.*){2}' \
         peers_errors

@@ -174,6 +174,10 @@ impl Config {
             "it allows only trusted paths, so what cannot take one drops (add \"direct\" or \"backbone\" to path)";
         warnings.add(self, barred.map(|policy| Thing::Policy(&policy.name)), cause);
 
+        let negotiating = self.ike.iter().map(|peer| peer.edge).filter(|id| site.trusted_peers.contains_key(id));
+        let cause = "it is an [[ike]] peer, so trusted is not used (remove one of the two)";
+        warnings.add(self, negotiating.map(Thing::OtherEdge), cause);
+
         if self.bgp.is_none() {
             let known: HashSet<NodeId> =
                 site.peers.iter().map(|peer| peer.id).chain(self.ike.iter().map(|peer| peer.edge)).collect();

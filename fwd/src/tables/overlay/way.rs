@@ -18,6 +18,7 @@ use crate::wire::ESP_HEADER;
 use crate::wire::envelope::Transport;
 use crate::wire::geneve::{Kind, Repr, Rule};
 use crate::wire::inner::Lining;
+use crate::wire::ip::Ip;
 
 /// One path's SA and headers. What each packet needs comes first.
 #[repr(C)]
@@ -45,6 +46,7 @@ pub struct Lane {
     /// What comes before all these, for the VPNs that may go in clear.
     pub clear: Option<Box<ClearLane>>,
     /// The other ways that share the traffic, each with where its share starts among the values of a `u16`.
+    /// Ways that have scopes share it by those instead.
     pub others: Box<[(u16, Way)]>,
     /// The best way, or why there is none.
     pub first: Result<Way, DropReason>,
@@ -60,6 +62,23 @@ impl Lane {
         }
         let flow = flow();
         self.others.iter().rfind(|(from, _)| flow >= *from).map_or(first, |(_, way)| Ok(way))
+    }
+
+    /// The way for the packet `ip` of `frame`, whose flow has this hash.
+    #[inline(always)]
+    pub fn way_for(&self, ip: &Ip, frame: &[u8], flow: impl FnOnce() -> u16) -> Result<&Way, DropReason> {
+        match &self.first {
+            Ok(first @ Way { scope: Some(_), .. }) => self.narrowest(first, ip, frame),
+            _ => self.way(flow),
+        }
+    }
+
+    /// Of equals, the first.
+    #[inline(never)]
+    fn narrowest<'a>(&'a self, first: &'a Way, ip: &Ip, frame: &[u8]) -> Result<&'a Way, DropReason> {
+        let ways = [first].into_iter().chain(self.others.iter().map(|(_, way)| way));
+        let fitting = ways.filter_map(|way| Some((way.scope.as_ref()?.fit(ip, frame)?, way)));
+        fitting.rev().max_by(|a, b| a.0.cmp(&b.0)).map(|(_, way)| way).ok_or(DropReason::OutsideSelectors)
     }
 }
 

@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 
 use stitch_fwd::datapath::Fate;
 use stitch_fwd::drop::DropReason::{self, *};
-use stitch_fwd::ike::{Amount, Direction, Mirror, State};
+use stitch_fwd::ike::{Amount, Direction, Mirror, Policy, Selector, State, Tunnel};
+use stitch_shared::auth::Secret;
 use stitch_shared::config::Config;
 use stitch_shared::explain::Question;
 use stitch_shared::state::{Change, Route, RouteKey, Via};
@@ -124,6 +125,35 @@ fn the_selectors_hold_both_ways() {
         node.follow();
         assert_eq!(node.send().err(), (!passes).then_some(OutsideSelectors), "{protocol} {ports:?}");
     }
+}
+
+#[test]
+fn of_several_children_the_narrowest_that_holds_a_packet_sends_it() {
+    let mut node = Node::new(|_| {});
+    for (reqid, destination, protocol) in [
+        (2, "10.2.1.128/25", 0),
+        (3, "10.2.0.0/22", 0),
+        (4, "10.2.1.0/24", 6),
+        (5, "10.2.2.0/24", 17),
+        (6, "10.2.2.0/24", 0),
+    ] {
+        let (tunnel, spi) = (Tunnel { reqid, ..state(TWO, Direction::Out).tunnel }, 4095 + reqid);
+        let keys = state(TWO, Direction::Out).keys.map(|(suite, _)| (suite, Secret::new(&[reqid as u8; 20])));
+        node.states().push(State { tunnel, spi, keys, added: reqid.into(), ..state(TWO, Direction::Out) });
+        let selector =
+            Selector { destination: destination.parse().unwrap(), protocol, ..node.kernel.policies[OUT].selector };
+        node.kernel.policies.push(Policy { tunnel, selector, ..node.kernel.policies[OUT] });
+    }
+    node.follow();
+    for (to, spi) in [("10.2.1.2", 4096u32), ("10.2.1.200", 4097), ("10.2.3.2", 4098), ("10.2.2.2", 4100)] {
+        let (_, frame) = node.lab.judge(0, RED, Client::new(ip("10.1.1.2"), ip(to)).numbered(RED, 1));
+        assert_eq!(Seen::read(&frame).payload[..4], spi.to_be_bytes(), "{to}");
+    }
+    node.lab.drops(0, RED, Client::new(ip("10.1.1.2"), ip("10.2.4.2")).numbered(RED, 1), OutsideSelectors);
+
+    let question = Question { vpn: Some("red".into()), ..Question::new("10.1.1.2", "10.2.1.200") };
+    let answer = node.lab.node(0).writer.explain(&question, &[]).unwrap().to_string();
+    assert!(answer.contains("SPI 0x00001001 out"), "{answer}");
 }
 
 #[test]
@@ -295,4 +325,42 @@ fn explain_knows_the_sas_and_their_selectors() {
         let answer = node.lab.node(0).writer.explain(&Question { vpn, ..Question::new(from, to) }, &[]).unwrap();
         assert!(answer.drop_reason.as_deref() == reason && answer.to_string().contains(words), "{answer}");
     }
+}
+
+#[test]
+fn a_peer_has_no_trusted_port_around_its_selectors() {
+    let plan = Plan { wan: "trusted = true\naccept = 'esp'".into(), ..Plan::site(1) }.with(
+        "[[route]]\nvpn = 'red'\nprefix = '10.2.0.0/16'\nedge = '10.0.0.2'
+        [[edge]]\nid = '10.0.0.2'\ntrusted = { address = '198.51.100.12' }",
+    );
+    let gre = [&[0, 0, 0x88, 0x47, 0, 0x01, 0xa1, 0x40], &Client::v4(2, 1).numbered(RED, 1)[14..]].concat();
+    let gre = Client::new(ip("198.51.100.12"), ip("198.51.100.11")).raw(WAN, 47, &gre);
+    for (more, passes) in [("", true), ("[[ike]]\nif-id = 2\nedge = '10.0.0.2'", false)] {
+        let lab = Lab::cold([plan.clone().with(more).config()]);
+        let mut node = Node { lab, mirror: Mirror::default(), kernel: Tables::default() };
+        node.kernel.establish(TWO);
+        node.restart();
+        assert_eq!(node.lab.judge(0, WAN, gre.clone()).0 == Fate::Forward { port: RED as u16 }, passes);
+        assert_eq!(node.lab.configs[0].warnings().concat().contains("trusted is not used"), !passes);
+    }
+}
+
+#[test]
+fn a_gateways_peer_has_its_tenants_limit_for_edges() {
+    let mut config = gateway(
+        1,
+        &[],
+        "[[tenant]]\nname = 't3'\nvni = 3\nedge-rate-limit = { rate = 1, burst = 2500 }
+        [[vpn]]\nname = 'v'\nid = 1\ntenant = 't3'
+        [[port]]\nname = 'v'\ndevice = 'v'\nvpn = 'v'\naddresses = '10.1.1.1/24'
+        [[route]]\nvpn = 'v'\nprefix = '10.2.0.0/16'\nedge = '10.0.0.2'
+        [[ike]]\nif-id = 2\ntenant = 't3'\nedge = '10.0.0.2'",
+    );
+    config.ports[WAN].addresses = vec!["198.51.100.11/24".parse().unwrap()];
+    let mut node = Node { lab: Lab::cold([config]), mirror: Mirror::default(), kernel: Tables::default() };
+    node.kernel.establish(TWO);
+    node.restart();
+    let nth = |number| TWO.seal(number, &Client { size: 1000, ..Client::v4(2, 1) }.numbered(RED, 1)[14..], 4);
+    (1..=2).for_each(|number| node.receives(nth(number), RED));
+    node.lab.drops(0, WAN, nth(3), RateLimited);
 }

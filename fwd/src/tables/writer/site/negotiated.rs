@@ -1,4 +1,4 @@
-//! A peer whose SAs come from IKE. They say where it is, so it has one path. Nothing probes that, since a probe would
+//! A peer whose SAs come from IKE. They say where it is, so each has one path. Nothing probes that, since a probe would
 //! be outside the traffic selectors, and IKE has a liveness check of its own.
 
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use stitch_shared::state::Inner;
 
 use super::{Known, Workbench};
 use crate::drop::DropReason;
-use crate::ike::Negotiated;
+use crate::ike::{Negotiated, Sending};
 use crate::probe::{Course, Health};
 use crate::tables::Writer;
 use crate::tables::overlay::{Lane, Receiver};
@@ -42,25 +42,26 @@ pub fn make(id: NodeId, known: &mut Known, Workbench { overlay, underlay, .. }: 
         known.spis.push(spi);
     }
 
-    let Some((sa, scope, [own, to])) = &negotiated.sending else { return };
-    let has_address = |net: &ipnet::IpNet| net.addr() == own.ip();
-    let port = underlay.ports().iter().position(|port| !port.is_lan && port.addresses.iter().any(has_address));
-    let lane = |steering: &Steering| {
+    let way = |steering: &Steering, (sa, scope, [own, to]): &Sending| {
+        // A learned route may have put its ID into a second VPN, and nothing inside the SA would tell the two apart.
+        vpns.only.ok_or(DropReason::WrongVpn)?;
+        let has_address = |net: &ipnet::IpNet| net.addr() == own.ip();
         let is_open = |port: &usize| {
             steering.kinds.contains(&PathKind::Direct) && (steering.ports.is_empty() || steering.ports.contains(port))
         };
-        let way = port.filter(is_open).ok_or(DropReason::NoTunnel).and_then(|port| {
-            let course = Course { port: Some(port), local_port: own.port(), to: *to, through: None };
-            overlay.way(underlay, &course, sa.clone(), site.lining(Inner::None, None, id), None)
-        });
-        // A learned route may have put its ID into a second VPN, and nothing inside the SA would tell the two apart.
-        let first = vpns.only.ok_or(DropReason::WrongVpn).and(way).map(|way| way.within(scope.clone()));
-        Lane {
-            health: if first.is_ok() { Health::Up } else { Health::Down },
-            clear: None,
-            others: Box::default(),
-            first,
-        }
+        let port = underlay.ports().iter().position(|port| !port.is_lan && port.addresses.iter().any(has_address));
+        let port = port.filter(is_open).ok_or(DropReason::NoTunnel)?;
+        let course = Course { port: Some(port), local_port: own.port(), to: *to, through: None };
+        let way = overlay.way(underlay, &course, sa.clone(), site.lining(Inner::None, None, id), None)?;
+        Ok(way.within(scope.clone()))
+    };
+    let lane = |steering: &Steering| {
+        let mut ways = Vec::from_iter(negotiated.all_sending().map(|sending| way(steering, sending)));
+        ways.sort_by_key(Result::is_err);
+        let mut ways = ways.into_iter();
+        let first = ways.next().unwrap_or(Err(DropReason::NoSa));
+        let health = if first.is_ok() { Health::Up } else { Health::Down };
+        Lane { health, clear: None, others: ways.flatten().map(|way| (0, way)).collect(), first }
     };
     let lanes: Arc<[_]> = site.steerings.iter().map(lane).collect();
     known.reaches.values().for_each(|&(number, _)| overlay.reaches.set(number, Some(lanes.clone())));

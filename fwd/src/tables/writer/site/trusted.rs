@@ -38,12 +38,12 @@ pub struct Trust {
 }
 
 impl Known {
-    /// The config's word wins, also if that is that it has none.
+    /// The config's word wins, also if that is that it has none. A peer of IKE's never has any.
     pub(super) fn trusted_ports(&self) -> &[TrustedPort] {
-        if self.configured.is_some() || self.negotiated.is_some() {
-            &self.trust.configured
-        } else {
-            &self.trust.learned
+        match (&self.negotiated, &self.configured) {
+            (Some(_), _) => &[],
+            (None, Some(_)) => &self.trust.configured,
+            (None, None) => &self.trust.learned,
         }
     }
 }

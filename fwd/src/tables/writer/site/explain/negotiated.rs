@@ -1,12 +1,15 @@
 //! The steps between this edge and a peer whose SAs come from IKE.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use stitch_shared::explain::{Missing, join};
 use stitch_shared::id::NodeId;
 
 use super::Walk;
 use crate::drop::DropReason;
 use crate::edge::Forecast;
-use crate::ike::{Negotiated, Scope};
+use crate::ike::{Negotiated, Scope, Sending};
 use crate::tables::writer::explain::dropped;
 use crate::wire::ip::Ip;
 
@@ -19,9 +22,9 @@ impl<'a> Walk<'a> {
     pub fn receive_from(&mut self, id: NodeId, packet: Option<(&Ip, &[u8])>) -> Result<(), Missing> {
         let Some(Negotiated { receiving, .. }) = self.negotiated(id) else { return self.receive(id) };
         self.explanation.path.push(id);
-        let (_, newest) = receiving.first().ok_or_else(|| no_sa(id, DropReason::UnknownSpi))?;
+        receiving.first().ok_or_else(|| no_sa(id, DropReason::UnknownSpi))?;
         let holding = receiving.iter().find(|(_, scope)| packet.is_none_or(|(ip, frame)| scope.holds(ip, frame)));
-        let (sa, scope) = holding.ok_or_else(|| outside(id, newest))?;
+        let (sa, scope) = holding.ok_or_else(|| outside(id, receiving.iter().map(|(_, scope)| scope)))?;
         self.explanation.ok("sa", format!("SPI {:#010x} in, {}", sa.spi, terms(scope)));
         self.member(id, DropReason::WrongVpn).map(drop)
     }
@@ -34,11 +37,16 @@ impl<'a> Walk<'a> {
         is_real: bool,
     ) -> Option<Result<(), Missing>> {
         let &(id, _) = edges.first()?;
-        let Some((sa, scope, [_, to])) = &self.negotiated(id)?.sending else {
+        let negotiated = self.negotiated(id)?;
+        let is_chosen = |it: &&Sending| matches!(forecast, Forecast::Tunnel(way) if Arc::ptr_eq(&way.sa, &it.0));
+        let Some((sa, scope, [_, to])) = negotiated.all_sending().find(is_chosen).or(negotiated.sending.as_ref())
+        else {
             return Some(Err(no_sa(id, DropReason::NoSa)));
         };
         match *forecast {
-            Forecast::Drop(DropReason::OutsideSelectors) if is_real => return Some(Err(outside(id, scope))),
+            Forecast::Drop(DropReason::OutsideSelectors) if is_real => {
+                return Some(Err(outside(id, negotiated.all_sending().map(|(_, scope, _)| scope))));
+            }
             Forecast::Drop(DropReason::OutsideSelectors) | Forecast::Tunnel(_) => {}
             Forecast::Drop(reason) => {
                 let fix = "give it a route from the port with the SA's address, and let the policy use direct paths";
@@ -70,7 +78,8 @@ fn no_sa(id: NodeId, reason: DropReason) -> Missing {
     )
 }
 
-fn outside(id: NodeId, scope: &Scope) -> Missing {
-    let text = format!("the one with edge {id} is only for {}", selectors(scope));
+fn outside<'a>(id: NodeId, scopes: impl Iterator<Item = &'a Arc<Scope>>) -> Missing {
+    let all = BTreeSet::from_iter(scopes.map(|scope| selectors(scope)));
+    let text = format!("what is agreed with edge {id} is only for {}", join(all.into_iter(), ", "));
     dropped("sa", DropReason::OutsideSelectors, text, "widen local_ts and remote_ts at both ends")
 }

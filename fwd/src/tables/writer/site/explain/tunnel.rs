@@ -127,7 +127,7 @@ impl<'a> Walk<'a> {
             }
         }
         if reason != DropReason::NoTunnel {
-            return dropped("path", reason, reason.cause(), "see the drop reasons in docs/edge.md");
+            return dropped("path", reason, reason.cause(), "see the drop reasons in docs/wire.md");
         }
         self.policy(policy);
         let (mut causes, mut lack) = (Vec::new(), None);
