@@ -169,6 +169,7 @@ signal.pause()'
         await "$tenant reaches its cloud in IPv6" pings "$tenant" fd00:9::2
         expect "$tenant's cloud reaches its site" pings "$tenant-cloud" 10.1.1.2
         expect "its packets that need fragments pass" pings "$tenant-cloud" -M dont -s 1472 10.1.1.2
+        expect "and so does one that is longer than any frame" pings "$tenant" -M dont -s 3000 "10.9.1.2"
         expect "it is told of those that may have none" \
             prints 'mtu = 14[0-9]{2}' ip netns exec "$tenant-cloud" ping -c 1 -W 10 -M "do" -s 1472 10.1.1.2
     done

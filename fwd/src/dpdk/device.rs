@@ -15,6 +15,9 @@ pub(super) const DESCRIPTORS: u16 = 1024;
 pub(super) const ETHERNET_MTU: u16 = 1500;
 /// The header, a VLAN tag and the CRC, and af_packet's own header.
 pub(super) const FRAME_OVERHEAD: u16 = 128;
+/// A device has a second pool, for packets that are longer than any frame of its own: how many, and how long.
+const LONG_MBUFS: u32 = 127;
+const LONG_FRAME: u16 = 10_240;
 
 /// How to set a device up.
 #[derive(Clone, Copy, Debug)]
@@ -51,9 +54,9 @@ impl DeviceOptions {
         self.mtu.max(ETHERNET_MTU)
     }
 
-    /// About how many octets its pool takes.
+    /// About how many octets its pools take.
     pub fn memory(&self) -> usize {
-        Pool::memory(self.mbufs, self.frame())
+        Pool::memory(self.mbufs, self.frame()) + Pool::memory(LONG_MBUFS, LONG_FRAME)
     }
 }
 
@@ -87,6 +90,7 @@ pub struct Device {
     pub mac: MacAddr,
     /// Where its received packets live.
     pub pool: Pool,
+    pub(super) long_pool: Pool,
     /// Its NUMA node, if that is known.
     pub numa_node: Option<u32>,
     /// Whether it verifies the checksums of what it receives.
@@ -110,8 +114,9 @@ impl Device {
         options: DeviceOptions,
     ) -> Result<(Arc<Self>, Vec<Queue>), Error> {
         let (id, node) = (port.id(), port.numa_node());
-        let pool =
-            Pool::new(eal, &format!("port{}", Self::next_number()), options.mbufs, options.frame(), node, options.dma)?;
+        let new_pool =
+            |size, frame| Pool::new(eal, &format!("port{}", Self::next_number()), size, frame, node, options.dma);
+        let (pool, long_pool) = (new_pool(options.mbufs, options.frame())?, new_pool(LONG_MBUFS, LONG_FRAME)?);
         let started = port.start(&options, pool)?;
         let device = Arc::new(Self {
             port: Some(port).into(),
@@ -122,6 +127,7 @@ impl Device {
             driver: started.driver,
             mac: started.mac,
             pool,
+            long_pool,
             numa_node: node.try_into().ok(),
             checks_sums: started.checks_sums,
             sums_udp: started.sums_udp,
@@ -129,6 +135,11 @@ impl Device {
         });
         let queues = (0..options.queues).map(|index| Queue::new(device.clone(), id, index)).collect();
         Ok((device, queues))
+    }
+
+    /// The longest that the mbufs of its pool were sized for.
+    pub(super) fn longest_frame(&self) -> usize {
+        (self.options.frame() - self.options.growth).into()
     }
 
     /// Pools are never freed and need names of their own, but DPDK uses a port's ID again.

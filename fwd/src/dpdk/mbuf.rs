@@ -36,8 +36,10 @@ impl Pool {
     /// A pool of `size` mbufs for frames of up to `frame` octets, on a NUMA node. `dma` says that a NIC will see them.
     pub(super) fn new(_: Eal, name: &str, size: u32, frame: u16, node: i32, dma: bool) -> Result<Self, Error> {
         let (name, room) = (c_string(name)?, frame + sys::STITCH_HEADROOM);
+        // In a small pool, the caches could hold it all.
+        let cache = if size < Self::HELD_PER_LCORE { 0 } else { PER_LCORE_CACHE };
         // SAFETY: EAL has started, and the name outlives the call.
-        let raw = unsafe { sys::stitch_pool_create(name.as_ptr(), size, PER_LCORE_CACHE, PRIVATE, room, node, dma) };
+        let raw = unsafe { sys::stitch_pool_create(name.as_ptr(), size, cache, PRIVATE, room, node, dma) };
         let failed = || Error::last(format!("make a pool of {size} mbufs on NUMA node {node}"));
         Ok(Self { raw: NonNull::new(raw).ok_or_else(failed)?, size })
     }

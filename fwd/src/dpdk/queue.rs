@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Burst, Device, Pool, sys};
+use super::{Burst, Device, Mbuf, Pool, sys};
 use crate::datapath::BURST;
 
 /// The terms on which a device's queues are out.
@@ -74,6 +74,12 @@ impl Queue {
     /// The pool that it receives into.
     pub fn pool(&self) -> Pool {
         self.device.pool
+    }
+
+    /// An mbuf that holds `frame`, and has as much room to grow as one that it receives. Few can be that long.
+    pub fn copy_of_any_length(&self, frame: &[u8]) -> Option<Mbuf> {
+        let is_usual = frame.len() <= self.device.longest_frame();
+        if is_usual { self.device.pool } else { self.device.long_pool }.copy(frame)
     }
 
     /// Whether it has stopped for a reset. It then receives nothing, and takes nothing.

@@ -62,6 +62,7 @@ pub struct Identity {
     /// Where it claims to come from.
     pub source: Address,
     destination: Address,
+    device: usize,
     vlan: u16,
     protocol: u8,
     number: u32,
@@ -95,8 +96,13 @@ impl Piece {
             ((field & Ip::FRAGMENT_OFFSET) * 8, field & Ip::MORE_FRAGMENTS == 0, be16(frame, ip.start + 4)?.into())
         };
         let Ip { source, destination, protocol, .. } = ip;
-        let identity = Identity { source, destination, vlan: link.vlan, protocol, number };
+        let identity = Identity { source, destination, device: 0, vlan: link.vlan, protocol, number };
         Some(Self { identity, offset: offset.into(), data: ip.transport..ip.end, is_last, ip })
+    }
+
+    /// The same as it came by a device. It then joins only pieces that came by that one, since ports differ in trust.
+    pub fn by(self, device: usize) -> Self {
+        Self { identity: Identity { device, ..self.identity }, ..self }
     }
 
     /// Whether it is UDP, ESP or AH for one of the `local` addresses.

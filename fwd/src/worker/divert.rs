@@ -9,6 +9,7 @@ use crate::dpdk::Mbuf;
 use crate::drop::DropReason;
 use crate::edge::Tally;
 use crate::tables::Tables;
+use crate::wire::envelope::ethernet_len;
 use crate::wire::fragment::{self, Piece};
 use crate::wire::icmp;
 
@@ -50,16 +51,10 @@ impl Worker {
                     None => (packet.mbuf, DropReason::TooBig),
                 }
             }
-            (Fate::Cut { port }, _) => {
-                let (index, port) = (usize::from(port), &ports[usize::from(port)]);
-                self.identification = self.identification.wrapping_add(1);
-                let pieces = self.split(&packet.mbuf, port.attachment.device, port.mtu, Some(self.identification));
-                match pieces.map(|pieces| pieces.into_iter().all(|piece| self.send_by(index, piece, tables))) {
-                    Some(true) => return,
-                    Some(false) => (packet.mbuf, DropReason::TxFull),
-                    None => (packet.mbuf, DropReason::TooBig),
-                }
-            }
+            (Fate::Cut { port }, _) => match self.send_in_pieces(port.into(), &packet.mbuf, tables) {
+                Ok(()) => return,
+                Err(reason) => (packet.mbuf, reason),
+            },
             (Fate::Host, None) => (packet.mbuf, DropReason::NotTunnel),
             (Fate::Host, Some(exchange)) => match exchange.pass_to_host(came_by, packet.mbuf, now) {
                 Ok(()) => return,
@@ -84,6 +79,7 @@ impl Worker {
     /// so until the first has come it keeps its fate as well, and the host gets it too.
     fn reassemble(&mut self, packet: &Waiter, fate: Fate, tables: &Tables, now: Nanos) -> Option<Fate> {
         let piece = Piece::of(packet.mbuf.bytes()).filter(|piece| piece.may_be_tunnel(tables.underlay.local()))?;
+        let piece = piece.by(packet.device);
         if piece.offset == 0 && fate != Fate::Drop(DropReason::Fragmented) {
             return None;
         }
@@ -104,9 +100,18 @@ impl Worker {
 
     /// An mbuf of `device` that holds `frame`, and came when `original` did.
     fn copy(&self, frame: &[u8], original: &Mbuf, device: usize) -> Option<Mbuf> {
-        let mut mbuf = self.lanes[device].queue.pool().copy(frame)?;
+        let mut mbuf = self.lanes[device].queue.copy_of_any_length(frame)?;
         mbuf.set_times(original.times());
         Some(mbuf)
+    }
+
+    /// Sends a tunnel's packet in fragments that fit the port with this index.
+    fn send_in_pieces(&mut self, index: usize, whole: &Mbuf, tables: &Tables) -> Result<(), DropReason> {
+        let port = &tables.underlay.ports()[index];
+        self.identification = self.identification.wrapping_add(1);
+        let pieces = self.split(whole, port.attachment.device, port.mtu, Some(self.identification));
+        let are_sent = pieces.ok_or(DropReason::TooBig)?.into_iter().all(|piece| self.send_by(index, piece, tables));
+        if are_sent { Ok(()) } else { Err(DropReason::TxFull) }
     }
 
     /// All the fragments of `whole`, or none.
@@ -132,8 +137,13 @@ impl Worker {
         let fate = match (found, &self.exchange) {
             (Some((port, mac)), _) => {
                 waiter.mbuf.bytes_mut()[..6].copy_from_slice(&mac.0);
-                let is_sent = self.send_by(port, waiter.mbuf, tables);
-                if is_sent { Fate::Forward { port: port as u16 } } else { Fate::Drop(DropReason::TxFull) }
+                let by = &tables.underlay.ports()[port];
+                let outcome = if len as usize > ethernet_len(by.vlan) + usize::from(by.mtu) {
+                    self.send_in_pieces(port, &waiter.mbuf, tables)
+                } else {
+                    self.send_by(port, waiter.mbuf, tables).then_some(()).ok_or(DropReason::TxFull)
+                };
+                outcome.map_or_else(Fate::Drop, |()| Fate::Forward { port: port as u16 })
             }
             (None, Some(exchange)) => {
                 let Err(mbuf) = self.waiting.push(waiter, exchange, now) else { return };

@@ -237,6 +237,15 @@ mod tests {
     }
 
     #[test]
+    fn pieces_that_came_by_different_devices_do_not_mix() {
+        let (mut table, [first, last]) = (Reassembly::default(), &pieces(9, 7, 700, 500)[..]) else { panic!() };
+        let mut add = |frame, device| table.add(frame, &Piece::of(frame).unwrap().by(device), 0, |_| {});
+        add(first, 0);
+        assert_eq!(add(last, 1), Outcome::Kept { has_first: false });
+        assert_eq!(payload(add(last, 0)).len(), 700);
+    }
+
+    #[test]
     fn a_flood_takes_only_its_own_places() {
         let (mut table, honest) = (Reassembly::default(), pieces(9, 7, 700, 500));
         add(&mut table, &honest[0], 0);

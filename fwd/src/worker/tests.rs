@@ -8,11 +8,13 @@ use std::sync::{LazyLock, Mutex};
 use super::*;
 use crate::datapath::Frame;
 use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, RingDevice};
+use crate::edge::Tally;
 use crate::tables::Writer;
 use crate::{MILLISECOND, SECOND, devices};
 
 const CONFIG: &str = "[node]\nrole = 'gateway'\nid = '10.255.0.1'\nregion = 1\n\
-    [[port]]\nname = 'wan'\ndevice = 'wan0'\naddresses = ['192.0.2.1/24']";
+    [[port]]\nname = 'wan'\ndevice = 'wan0'\naddresses = ['192.0.2.1/24']\n\
+    [[neighbor]]\naddress = '192.0.2.2'\nmac = '02:00:00:00:00:22'";
 const OPTIONS: DeviceOptions = DeviceOptions {
     queues: 1,
     mtu: 1500,
@@ -144,6 +146,29 @@ fn a_tag_that_the_nic_has_stripped_is_put_back() {
     assert!(rig.ring.inject(frame).is_ok());
     rig.worker.lanes[0].queue.receive(&mut burst);
     assert_eq!(burst[0].bytes(), [&[7; 12][..], &[0x81, 0, 0, 100], &[7; 48]].concat());
+}
+
+#[test]
+fn a_reassembled_packet_may_be_longer_than_any_frame() {
+    let rig = Rig::new("long");
+    for len in [60, 2048, 2049, 9700] {
+        let mbuf = rig.worker.lanes[0].queue.copy_of_any_length(&vec![7; len]).unwrap();
+        assert_eq!((mbuf.bytes(), rig.device.pool.in_use()), (&vec![7; len][..], u32::from(len <= 2048)));
+    }
+}
+
+#[test]
+fn a_packet_that_has_waited_for_its_neighbor_is_cut_to_fit_the_port() {
+    let (mut rig, mut frame) = (Rig::new("parked"), Vec::new());
+    let packet = etherparse::PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4([192, 0, 2, 1], [192, 0, 2, 2], 9);
+    packet.udp(6081, 6081).write(&mut frame, &[7; 1572]).unwrap();
+    let (awaited, tally) = (Some((0, std::net::Ipv4Addr::new(192, 0, 2, 2).into())), Tally::default());
+    let waiter =
+        Waiter { mbuf: rig.device.pool.copy(&frame).unwrap(), device: 0, since: 0, awaited, tally: Some(tally) };
+    rig.worker.resume(waiter, tally, &rig.tables, SECOND, &mut ());
+    rig.poll(SECOND);
+    let sent = std::iter::from_fn(|| rig.ring.collect()).map(|mbuf| (mbuf.bytes()[5], mbuf.bytes().len()));
+    assert_eq!(Vec::from_iter(sent), [(0x22, 14 + 1500), (0x22, 14 + 120)]);
 }
 
 #[test]
