@@ -8,19 +8,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
+use stitch_shared::auth::Protocol;
 use stitch_shared::id::{NodeId, Vni};
 use tracing::info;
 
 use super::{offline_tables, unused};
 use crate::datapath::{Fate, Pipeline};
 use crate::drop::DropReason;
+use crate::esp::Outbound;
+use crate::jacket::{Fitted, Jacket};
 use crate::mac::HopKeys;
 use crate::stats::WorkerStats;
 use crate::tables::edges::Edge;
 use crate::tables::{Credentials, Tables};
-use crate::wire::envelope::{Envelope, Transport};
+use crate::wire::envelope::{Envelope, Transport, ethernet_len};
 use crate::wire::geneve::{HeaderBytes, Kind, Repr, Shape};
-use crate::wire::{ESP_HEADER, GENEVE_PORT};
+use crate::wire::{ESP_HEADER, ESP_UDP_PORT, GENEVE_PORT, UDP_HEADER};
 use crate::{Nanos, SECOND, capture, devices, load_config};
 
 /// The first packet's time, so that the same command writes the same file.
@@ -77,6 +80,20 @@ struct Sender<'a> {
     port: u16,
     credentials: &'a Credentials,
     edge: Option<&'a Edge>,
+    /// Its own end of the SAs that this node has with it, if it uses AH or ESP-NULL.
+    jacket: Option<Jacket>,
+}
+
+impl<'a> Sender<'a> {
+    fn new(address: IpAddr, port: u16, credentials: &'a Credentials, edge: Option<&'a Edge>) -> Self {
+        let jacket = if let Credentials::Jacket(jacket) = credentials { Some(jacket.terms.clone()) } else { None };
+        let jacket = jacket.map(|terms| {
+            let outbound = Outbound::null(terms.receive.spi, terms.hash, terms.receive.key.expose(), terms.esn).into();
+            Jacket { terms, outbound, inbound: Vec::new() }
+        });
+        let is_in_udp = jacket.as_ref().is_some_and(|it| it.terms.protocol == Protocol::EspNullInUdp);
+        Self { address, port: if is_in_udp { ESP_UDP_PORT } else { port }, credentials, edge, jacket }
+    }
 }
 
 /// One SA.
@@ -86,6 +103,7 @@ struct Flow {
     envelope: Envelope,
     header: (HeaderBytes, Shape),
     keys: Option<Arc<HopKeys>>,
+    jacket: Option<Arc<Fitted>>,
     spi: u32,
     sequence: u32,
 }
@@ -97,7 +115,10 @@ impl Generate {
         let tables = Tables { windows: None, ..offline_tables(&config, self.from_agent, true)? };
         let mut pipeline = Pipeline::new(0, self.flows as usize, Arc::new(WorkerStats::new(config.ports.len())));
         let mut send = |flow: &Flow, size: usize, now: Nanos| {
-            let frame = flow.frame(size);
+            let frame = match flow.frame(size) {
+                Ok(frame) => frame,
+                Err(reason) => return (Fate::Drop(reason), Vec::new()),
+            };
             pipeline.process(&tables, flow.device, &mut [frame.clone()], |_| now);
             (pipeline.fate(0), frame)
         };
@@ -161,15 +182,10 @@ fn pairs(tables: &Tables) -> impl Iterator<Item = Flow> {
     let edges = all.iter().filter(|edge| edge.attached).filter_map(|&edge| {
         let locator = edge.locators.first()?;
         let port = if locator.port == 0 { SOURCE_PORT } else { locator.port };
-        Some(Sender { address: locator.address, port, credentials: &edge.credentials, edge: Some(edge) })
+        Some(Sender::new(locator.address, port, &edge.credentials, Some(edge)))
     });
     let gateways: BTreeMap<&NodeId, _> = tables.adjacencies.by_id.iter().collect();
-    let gateways = gateways.into_values().map(|gateway| Sender {
-        address: gateway.address,
-        port: SOURCE_PORT,
-        credentials: &gateway.credentials,
-        edge: None,
-    });
+    let gateways = gateways.into_values().map(|it| Sender::new(it.address, SOURCE_PORT, &it.credentials, None));
     let senders: Vec<_> = edges.chain(gateways).collect();
 
     (0..senders.len() * all.len()).take(SPARE_TRIES << 6).filter_map(move |turn| {
@@ -191,13 +207,16 @@ impl Flow {
             let mut addresses = ports.iter().flat_map(|port| port.addresses.iter().map(move |own| (port, own.addr())));
             addresses.find(|(_, own)| own.is_ipv4() == sender.address.is_ipv4())
         })?;
+        let transport = Transport::Udp { from: sender.port, to: GENEVE_PORT };
+        let jacket =
+            sender.jacket.as_ref().map(|it| Arc::new(Fitted::new(it, [sender.address, destination], transport).0));
         let envelope = Envelope {
             source_mac: back.and_then(|hop| hop.mac).unwrap_or(devices::ASSUMED_NEIGHBOR),
             destination_mac: port.attachment.mac,
             vlan: port.vlan,
             source: sender.address,
             destination,
-            transport: Transport::Udp { from: sender.port, to: GENEVE_PORT },
+            transport,
         };
 
         let kind = if endpoint.attached && sender.edge.is_some() { Kind::SingleHop } else { Kind::AnyEgress };
@@ -207,19 +226,27 @@ impl Flow {
         repr.originator = sender.edge.filter(is_ambiguous).map(|edge| edge.key.id);
         let keys = if let Credentials::Keys(keys) = sender.credentials { Some(keys.clone()) } else { None };
         let header = repr.emit(keys.as_ref().map(|keys| keys.length())).ok()?;
-        Some(Self { device: port.attachment.device, envelope, header, keys, spi: FIRST_SPI, sequence: 1 })
+        Some(Self { device: port.attachment.device, envelope, header, keys, jacket, spi: FIRST_SPI, sequence: 1 })
     }
 
     /// Its next packet.
-    fn frame(&self, size: usize) -> Vec<u8> {
+    fn frame(&self, size: usize) -> Result<Vec<u8>, DropReason> {
         let (header, shape) = &self.header;
-        let esp = size.saturating_sub(self.envelope.wrap(header, 0).len()).max(ESP_HEADER);
+        let (ip, bare) = (ethernet_len(self.envelope.vlan), self.envelope.wrap(&[], 0).len());
+        let udp = bare - UDP_HEADER;
+        let room = match &self.jacket {
+            Some(jacket) => jacket.room(size.saturating_sub(ip) as u16).into(),
+            None => size.saturating_sub(udp),
+        };
+        let esp = room.saturating_sub(UDP_HEADER + header.len()).max(ESP_HEADER);
         let noise = (0..).map(|at: u32| ((at ^ self.sequence << 16 ^ self.spi).wrapping_mul(0x9e37_79b9) >> 24) as u8);
         let esp = [self.spi, self.sequence].into_iter().flat_map(u32::to_be_bytes).chain(noise).take(esp);
         let mut datagram: Vec<u8> = header.iter().copied().chain(esp).collect();
         if let Some(keys) = &self.keys {
             keys.sign(&datagram, *shape).write(&mut datagram[shape.mac()]);
         }
-        self.envelope.wrap(&datagram, 0)
+        let mut frame = self.envelope.wrap(&datagram, 0);
+        self.jacket.iter().try_for_each(|jacket| jacket.put_on(&mut frame, [ip, udp], 0).map(drop))?;
+        Ok(frame)
     }
 }

@@ -179,10 +179,8 @@ impl Rig {
         if self.drops.0.is_err() {
             std::mem::replace(&mut self.drops.0, Ok(None))?;
         }
-        if let Some(windows) =
-            self.tables.windows.as_ref().filter(|_| self.clock - self.swept_at >= Windows::SWEEP_PERIOD)
-        {
-            windows.sweep(self.clock);
+        if self.clock - self.swept_at >= Windows::SWEEP_PERIOD {
+            self.tables.sweep(self.clock);
             self.swept_at = self.clock;
         }
         Ok(())

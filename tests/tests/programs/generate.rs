@@ -55,6 +55,21 @@ fn every_kind_of_sender_takes_part_in_imix() {
 }
 
 #[test]
+fn neighbours_with_ah_or_esp_null_send_in_it() {
+    let jacket = |mode: &str, n: u8| {
+        let [send, receive] = [n, n + 1].map(|n| format!("{{ spi = 40{n}, key = '{}' }}", n.to_string().repeat(32)));
+        format!("auth = {{ mode = {mode}, send = {send}, receive = {receive} }}")
+    };
+    let config = CONFIG.edge("10.0.0.3", "198.51.100.3", &jacket("'ah'", 10));
+    let config = config.edge("10.0.0.4", "198.51.100.4", &jacket("'esp-null'", 20));
+    let config = config.edge("10.0.0.6", "198.51.100.6", &jacket("'esp-null', udp = true", 30));
+    let frames = generate(&config, "--size 202");
+    // The last octet of the source, the IP protocol, and the length.
+    let kinds = BTreeSet::from_iter(frames.iter().map(|(_, frame)| (frame[29], frame[23], frame.len())));
+    assert_eq!(Vec::from_iter(kinds), [(1, 17, 202), (2, 17, 202), (3, 51, 202), (4, 50, 202), (6, 17, 202)]);
+}
+
+#[test]
 fn rate_limits_are_kept() {
     let limit = "rate-limit = { rate = '100 kbit/s', burst = '2 kB' }";
     let frames = generate(&CONFIG.after(r#""198.51.100.1""#, limit), "--size imix");
