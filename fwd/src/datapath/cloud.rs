@@ -149,7 +149,11 @@ fn endpoint(header: &Repr, from: &Edge, cloud: &Cloud, tables: &Tables) -> Resul
         Some(edge) if !edge.enabled => return Err(DropReason::Suspended),
         Some(edge) => (Some(edge.key.id), edge.attached),
         // The gateway may know an IPsec peer by its SAs alone.
-        None if cloud.overlay.tunnels.contains_key(&(header.endpoint, 0)) => (Some(header.endpoint), true),
+        None if cloud.overlay.tunnels.contains_key(&(header.endpoint, 0))
+            || cloud.overlay.member(header.endpoint).is_some() =>
+        {
+            (Some(header.endpoint), true)
+        }
         None => return Err(DropReason::UnknownEndpoint),
     };
     let is_met = |rule: &Rule| {

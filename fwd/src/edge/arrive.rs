@@ -101,7 +101,9 @@ pub fn to_lan_twin(frame: &[u8], ip: &Ip, index: usize, scene: Scene<'_>) -> Res
     let (port, source) = (&scene.tables.underlay.ports()[index], IpAddr::from(ip.source));
     let Side::Lan { overlaps, .. } = scene.overlay.site.sides[index] else { return Err(DropReason::NotRoutable) };
     let is_discovery = Link::parse(frame).is_ok_and(|link| link.is_discovery(frame));
-    let is_on_link = port.addresses.iter().any(|net| net.contains(&source)) && (!overlaps || ip.is_bgp(frame));
+    // Only an edge's LAN has routers to peer with.
+    let is_bgp = scene.overlay.members.is_none() && ip.is_bgp(frame);
+    let is_on_link = port.addresses.iter().any(|net| net.contains(&source)) && (!overlaps || is_bgp);
     // Linux would pass on what is for neither itself nor a group, if its host forwards.
     let is_for_link = match IpAddr::from(ip.destination) {
         IpAddr::V4(v4) if v4.is_broadcast() => true,

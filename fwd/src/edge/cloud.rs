@@ -185,7 +185,7 @@ impl Stages {
         witness::opened(witness, run[0].index, packets, frames, scene, || entries);
         route::follow_all(packets, frames, scene, entries, &mut exits);
         for (packet, sender) in packets.iter_mut().zip(senders) {
-            if matches!(packet.stage, Stage::Client) && !is_within_rates(packet, sender, cloud, scene) {
+            if !is_within_rates(packet, sender, cloud, scene) {
                 (packet.stage, packet.tally.answered) = (DropReason::RateLimited.into(), None);
             }
         }
@@ -296,7 +296,12 @@ fn is_within_rates(packet: &Packet, sender: Sender<'_>, cloud: &Cloud, scene: Sc
         Sender::Edge(member) => (member.and_then(|member| member.limiter.as_deref()), packet.outer.ip_len().into()),
         Sender::Unproven => (None, packet.ip.size() as u64),
     };
-    Limiter::admit_both(edge, cloud.tenant.limiter.as_deref(), scene.now, octets)
+    match packet.stage {
+        Stage::Client => Limiter::admit_both(edge, cloud.tenant.limiter.as_deref(), scene.now, octets),
+        // Its fragments will seem to come from the cloud's side, and the tenant is charged for them then.
+        Stage::Done(Fate::Split { .. }) => Limiter::admit_both(edge, None, scene.now, octets),
+        _ => true,
+    }
 }
 
 /// Whether a packet that is too big for `exit` may take it all the same, to be cut up once it has its headers. It is

@@ -46,7 +46,10 @@ impl Writer {
     fn roaming(&self, edge: &Edge) -> Roaming {
         let is_behind_nat = self.edges.get(&edge.key).is_some_and(|learned| learned.value.behind_nat);
         let takes_geneve = edge.locators.first().is_none_or(|locator| locator.deliver == Delivery::Geneve);
+        let is_private = self.settings.edges.get(&edge.key).is_some_and(|configured| configured.private.is_some());
         let keys = match &edge.credentials {
+            // No ICV covers the outer address, so a copy could draw its cleartext elsewhere.
+            _ if is_private => return Roaming::Never,
             Credentials::Keys(keys) => keys,
             // No advertisement and no config can say where a NAT will put port 4500.
             Credentials::Jacket(it) if takes_geneve && it.terms.protocol == Protocol::EspNullInUdp => {

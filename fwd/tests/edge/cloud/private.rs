@@ -1,6 +1,7 @@
 //! Cleartext to and from a private edge: site 5 of tenant 1, whose packets the tests make by hand.
 
 use std::net::SocketAddr;
+use std::path::Path;
 
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
@@ -164,6 +165,26 @@ fn what_the_header_asks_for_holds_or_the_packet_drops() {
 }
 
 #[test]
+fn the_endpoint_may_be_a_peer_that_only_ike_knows() {
+    let peer = "[[ike]]\nif-id = 2\ntenant = 't1'\nedge = '10.0.0.8'
+        [[route]]\nvpn = 'v1'\nprefix = '10.8.0.0/16'\nedge = '10.0.0.8'";
+    lab(Plan::site(1), peer).drops(GATEWAY, DIRECT, Clear::to(8, Client::v4(5, 8)).frame(), DropReason::NoSa);
+}
+
+#[test]
+fn a_packet_that_must_be_split_counts_against_its_edges_limit() {
+    let limit = "[[edge]]\nid = '10.0.0.1'\ntenant = 't1'\naddress = '198.51.100.11'
+        rate-limit = { rate = 1, burst = 4000 }";
+    let (mut lab, client) = (lab(Plan::site(1), limit), Client { size: 1400, may_fragment: true, ..Client::v4(1, 5) });
+    let fates = [0, 1, 2].map(|number| {
+        let esp = lab.sealed(1, RED, client.numbered(RED, number));
+        lab.judge(GATEWAY, WAN, esp.frame).0
+    });
+    let split = Fate::Split { port: CLOUD[0] as u16, fits: (1400 - OVERHEAD) as u16 };
+    assert_eq!(fates, [split, split, Fate::Drop(DropReason::RateLimited)]);
+}
+
+#[test]
 fn errors_go_back_the_way_that_the_packet_came() {
     let mut lab = lab(Plan::attached(1, 1), "");
     let error = |lab: &mut Clouds, client| unwrapped(&lab.send(GATEWAY, DIRECT, Clear::to(1, client).frame())).payload;
@@ -215,30 +236,47 @@ fn suspension_and_rate_limits_hold_for_cleartext() {
     lab.drops(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 3), DropReason::Suspended);
 }
 
-#[test]
-fn a_jacket_around_it_stops_replays() {
+/// The gateway, and another that plays the private edge, to which the first is private in turn.
+fn jacketed(mode: &str, state: &Path) -> Lab {
     let sa = |name, key: &str| format!("{name} = {{ spi = 100{key}, key = '{}' }}", key.repeat(64));
-    let auth = |mode, [send, receive]: [&str; 2]| {
-        format!("auth = {{ mode = '{mode}', {}, {} }}", sa("send", send), sa("receive", receive))
+    let auth = |[send, receive]: [&str; 2]| {
+        format!("auth = {{ mode = {mode}, {}, {} }}", sa("send", send), sa("receive", receive))
     };
     let with_mac = PRIVATE.lines().find(|line| line.contains("auth =")).unwrap();
-    for mode in ["ah", "esp-null"] {
-        // Another gateway plays the private edge, to which this one is private in turn.
-        let far = format!(
-            "node = {{ role = 'gateway', id = '10.0.0.5' }}\n[[tenant]]\nname = 't1'\nvni = 1
-            [[vpn]]\nname = 'v'\nid = 1\ntenant = 't1'
-            [[port]]\nname = 'direct'\ndevice = 'direct'\naddresses = '172.16.0.5/24'
-            [[port]]\nname = 'lan'\ndevice = 'lan'\nvpn = 'v'\naddresses = '10.5.1.1/24'
-            [[edge]]\nid = '10.255.0.1'\ntenant = 't1'\naddress = '172.16.0.1'
-            deliver = 'geneve'\nprivate = 'direct'\n{}
-            [[route]]\nvpn = 'v'\nprefix = '10.9.0.0/16'\nedge = '10.255.0.1'",
-            auth(mode, ["2", "1"])
-        );
-        let mut configs = [cloud_gateway(&[], &PRIVATE.replace(with_mac, &auth(mode, ["1", "2"]))), parse(&far)];
-        let state = tempfile::tempdir().unwrap();
-        configs.iter_mut().for_each(|config| config.node.state_dir = state.path().join(config.node.id.to_string()));
-        let mut lab = Lab::cold(configs);
+    let far = format!(
+        "node = {{ role = 'gateway', id = '10.0.0.5' }}\n[[tenant]]\nname = 't1'\nvni = 1
+        [[vpn]]\nname = 'v'\nid = 1\ntenant = 't1'
+        [[port]]\nname = 'direct'\ndevice = 'direct'\naddresses = '172.16.0.5/24'
+        [[port]]\nname = 'lan'\ndevice = 'lan'\nvpn = 'v'\naddresses = '10.5.1.1/24'
+        [[edge]]\nid = '10.255.0.1'\ntenant = 't1'\naddress = '172.16.0.1'
+        deliver = 'geneve'\nprivate = 'direct'\n{}
+        [[route]]\nvpn = 'v'\nprefix = '10.9.0.0/16'\nedge = '10.255.0.1'",
+        auth(["2", "1"])
+    );
+    let mut configs = [cloud_gateway(&[], &PRIVATE.replace(with_mac, &auth(["1", "2"]))), parse(&far)];
+    configs.iter_mut().for_each(|config| config.node.state_dir = state.join(config.node.id.to_string()));
+    Lab::cold(configs)
+}
 
+#[test]
+fn a_copy_from_another_address_does_not_draw_the_cleartext_there() {
+    let state = tempfile::tempdir().unwrap();
+    let mut lab = jacketed("'esp-null', udp = true", state.path());
+    for number in 0..3 {
+        let there = Seen::read(&lab.judge(1, RED, Client::v4(5, 9).numbered(RED, number)).1);
+        let copy = Client::new(ip("172.16.0.66"), there.to.ip()).datagram(DIRECT, [4500; 2], &there.payload);
+        lab.send(GATEWAY, DIRECT, copy);
+        lab.run(SECOND);
+    }
+    let (_, back) = lab.judge(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 2));
+    assert_eq!(Seen::read(&back).to, SocketAddr::new(ip("172.16.0.5"), 4500));
+}
+
+#[test]
+fn a_jacket_around_it_stops_replays() {
+    for mode in ["'ah'", "'esp-null'"] {
+        let state = tempfile::tempdir().unwrap();
+        let mut lab = jacketed(mode, state.path());
         let (_, there) = lab.judge(1, RED, Client::v4(5, 9).numbered(RED, 1));
         assert_eq!(lab.judge(GATEWAY, DIRECT, there.clone()).0, Fate::Forward { port: CLOUD[0] as u16 }, "{mode}");
         lab.drops(GATEWAY, DIRECT, there, DropReason::Replayed);

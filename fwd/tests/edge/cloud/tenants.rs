@@ -164,3 +164,11 @@ fn the_gateway_and_the_edge_agree_on_what_each_has_encrypted() {
     );
     assert_eq!(only_row(2, ["sent_packets", "edge", "sent_bytes", "received_bytes"]), r#"1 "10.255.0.1" 300 1000"#);
 }
+
+#[test]
+fn not_even_bgp_reaches_the_host_from_a_network_that_two_tenants_have() {
+    let mut frame = Vec::new();
+    let client = Client::new(ip("10.9.1.2"), ip("10.9.1.1"));
+    client.builder(CLOUD[0]).tcp(40_000, 179, 1, 1000).syn().write(&mut frame, &[]).unwrap();
+    two_tenants("").drops(GATEWAY, CLOUD[0], frame, DropReason::NotRoutable);
+}

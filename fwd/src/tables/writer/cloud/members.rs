@@ -48,9 +48,11 @@ impl Writer {
         let (enabled, limiter) = match edge {
             // Transit and the cloud's traffic draw on one bucket.
             Some(edge) => (edge.enabled, edge.limiter.clone()),
+            None if configured.is_none() && !self.hosting.negotiating.contains(&key) => return None,
             None => {
-                let limit = configured?.rate_limit.or(self.settings.edge_limits.get(&key.tenant).copied());
-                (configured?.enabled, limiter(limit, old.and_then(|old| old.limiter.as_ref())))
+                let limit =
+                    configured.and_then(|it| it.rate_limit).or(self.settings.edge_limits.get(&key.tenant).copied());
+                (configured.is_none_or(|it| it.enabled), limiter(limit, old.and_then(|old| old.limiter.as_ref())))
             }
         };
         let (course, credentials) = edge.and_then(|edge| self.next_hop(edge)).unzip();

@@ -33,6 +33,8 @@ pub struct Hosting {
     owners: HashMap<VpnId, Vni>,
     /// What the agent has said of VPNs and tenants that have no writer, since a reload may give them one.
     orphans: BTreeMap<Key, Learned<Change>>,
+    /// The `[[ike]]` peers, which are members though they may have no `[[edge]]`.
+    negotiating: BTreeSet<EdgeKey>,
     /// The edges whose members are to be made again, and the backbone that the others were made from.
     moved: BTreeSet<EdgeKey>,
     backbone: Option<(Arc<Backbone>, Arc<Adjacencies>)>,
@@ -161,6 +163,9 @@ impl Writer {
         }
         let vpns = config.clouds.iter().flat_map(|cloud| cloud.site().vpns.iter().map(|vpn| (vpn.id, cloud.tenant)));
         self.hosting.owners = vpns.collect();
+        let peers = config.ike.iter().filter_map(|peer| Some(EdgeKey { tenant: peer.tenant?, id: peer.edge }));
+        self.hosting.negotiating = peers.collect();
+        self.hosting.moved.extend(&self.hosting.negotiating);
 
         let mut clouds = self.next.clouds.take().unwrap_or_default();
         for (&tenant, guest) in &old {
