@@ -47,7 +47,7 @@ use std::path::Path;
 pub use stitch_shared::capture;
 use stitch_shared::config::Config;
 
-use self::machine::{prefetch, release_memory};
+use self::machine::{prefetch, prefetch_whole, release_memory};
 
 /// Nanoseconds on a clock that never goes back.
 pub type Nanos = u64;

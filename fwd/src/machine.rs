@@ -6,6 +6,7 @@ use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
+const LINE: usize = 64;
 const HUGEPAGE: usize = 2 << 20;
 
 /// Starts loading the cache line at `place`, which need not be valid.
@@ -13,6 +14,13 @@ const HUGEPAGE: usize = 2 << 20;
 pub fn prefetch<T>(place: *const T) {
     // SAFETY: every x86-64 CPU has the instruction, which reads nothing and never faults.
     unsafe { _mm_prefetch(place.cast(), _MM_HINT_T0) }
+}
+
+/// The same for every line that the `T` at `place` may touch.
+#[inline(always)]
+pub fn prefetch_whole<T>(place: *const T) {
+    let last = size_of::<T>().saturating_sub(1);
+    (0..last).step_by(LINE).chain([last]).for_each(|at| prefetch(place.cast::<u8>().wrapping_add(at)));
 }
 
 /// Gives free memory back to the kernel. Reading a large config takes many times what is kept of it.

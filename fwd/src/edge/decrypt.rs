@@ -2,18 +2,19 @@
 
 use std::ops::Range;
 
+use arrayvec::ArrayVec;
 use stitch_shared::state::Delivery;
 
 use super::{AHEAD, Packet, Scene, Stage};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::ike::Scope;
-use crate::prefetch;
 use crate::probe::{Course, Letter, Path, Through};
 use crate::tables::overlay::Receiver;
 use crate::wire::inner::{self, Content};
 use crate::wire::probe::Probe;
 use crate::wire::{ESP_HEADER, octets};
+use crate::{prefetch, prefetch_whole};
 
 /// `admit` may refuse the sender of an authentic packet, which it is told with the packet's index.
 #[inline]
@@ -25,25 +26,28 @@ pub fn run<F: Frame>(
     mut admit: impl FnMut(usize, &Receiver) -> Result<(), DropReason>,
 ) {
     let (mut candidates, mut last): ([&[Receiver]; BURST], (_, &[Receiver])) = ([&[]; BURST], (None, &[]));
-    let mut sequences = [0; BURST];
-    for (((packet, frame), candidates), sequence) in
-        packets.iter_mut().zip(frames.iter()).zip(&mut candidates).zip(&mut sequences)
-    {
+    let mut trains = ArrayVec::<_, BURST>::new();
+    for ((packet, frame), candidates) in packets.iter_mut().zip(frames.iter()).zip(&mut candidates) {
         let Stage::Esp(..) = packet.stage else { continue };
         let Some(&header) = octets::<ESP_HEADER>(packet.outer.datagram(frame.bytes()), 0) else {
             packet.stage = DropReason::BadEsp.into();
             continue;
         };
         let header = u64::from_be_bytes(header);
-        let spi = (header >> 32) as u32;
-        *sequence = header as u32;
+        let (spi, sequence) = ((header >> 32) as u32, header as u32);
         if last.0 != Some(spi) {
             last = (Some(spi), scene.overlay.receivers.get(&spi).map_or(&[], |receivers| receivers));
-            prefetch(last.1.as_ptr());
+            trains.extend(last.1.first().map(|receiver| (receiver, sequence)));
         }
         *candidates = last.1;
     }
-    // Keys load while the packets before them are decrypted, and then their windows.
+    // Each loop loads what the next will read, and is short so that its misses overlap.
+    trains.iter().for_each(|&(receiver, _)| prefetch(&receiver.sa));
+    trains.iter().for_each(|&(receiver, _)| prefetch_whole(receiver));
+    trains.iter().for_each(|(receiver, _)| prefetch(&receiver.sa.spi));
+    trains.iter().for_each(|(receiver, sequence)| receiver.sa.prefetch_window(*sequence));
+
+    // Keys load while the packets before them are decrypted.
     let all = &candidates;
     let new_sa = |index: usize| {
         let is_new = |own: &&&[Receiver]| index == 0 || all[index - 1].as_ptr() != own.as_ptr();
@@ -54,7 +58,6 @@ pub fn run<F: Frame>(
 
     for (index, ((packet, frame), &candidates)) in packets.iter_mut().zip(frames).zip(all).enumerate() {
         new_sa(index + AHEAD).inspect(|sa| sa.prefetch_for(packet.tally.len.into()));
-        new_sa(index + 1).inspect(|sa| sa.prefetch_window(sequences[index + 1]));
         let Stage::Esp(delivery, gateway) = packet.stage else { continue };
         let (frame, start, end) = (frame.bytes_mut(), usize::from(packet.outer.start), usize::from(packet.outer.end));
         let opened = match candidates {
@@ -67,17 +70,18 @@ pub fn run<F: Frame>(
             match inner::unwrap(&frame[start..], next_header, &receiver.ends).ok_or(DropReason::BadEsp)? {
                 content if let Some(scope) = &receiver.scope => {
                     packet.tally.vpn = Some(receiver.vpns.only.ok_or(DropReason::WrongVpn)?);
-                    within(scope, packet, frame, start, content)
+                    packet.stage = within(scope, packet, frame, start, content)?;
                 }
                 Content::Client { at, ipv6, vpn } => {
                     packet.tally.vpn = Some(receiver.vpns.admit(&scene.overlay.site, vpn).ok_or(DropReason::WrongVpn)?);
-                    client(packet, frame, start + at, ipv6)
+                    packet.stage = client(packet, frame, start + at, ipv6)?;
                 }
-                Content::Probe => post(&frame[start..], receiver, packet, (delivery, gateway), scene),
-                Content::Nothing => Ok(Stage::Done(Fate::Taken)),
+                Content::Probe => packet.stage = post(&frame[start..], receiver, packet, (delivery, gateway), scene)?,
+                Content::Nothing => packet.stage = Stage::Done(Fate::Taken),
             }
+            Ok(())
         });
-        packet.stage = entered.unwrap_or_else(Stage::from);
+        entered.unwrap_or_else(|reason| packet.stage = reason.into());
     }
 }
 

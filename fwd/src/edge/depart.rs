@@ -10,6 +10,7 @@ use crate::datapath::{Fate, Frame};
 use crate::drop::DropReason;
 use crate::esp::Outbound;
 use crate::outfit::Signer;
+use crate::prefetch;
 use crate::tables::Tables;
 use crate::wire::envelope::{ethernet_len, put_ethernet};
 use crate::wire::ip::Address;
@@ -54,6 +55,12 @@ pub fn run<F: Frame>(
     exits: &[Option<Exit<'_>>],
     neighbors: &mut Neighbors,
 ) {
+    // One line of each SA at once, so that their pages are looked up side by side.
+    for exit in exits.iter().flatten() {
+        if let Exit::Tunnel(way, _) = exit {
+            prefetch(&way.sa.spi);
+        }
+    }
     // Keys load while the packets before them are encrypted. All at once they would only queue.
     let load_key = |index: usize, len: usize| {
         let sa = |index| if let Some(Some(Exit::Tunnel(way, _))) = exits.get(index) { Some(&*way.sa) } else { None };

@@ -3,18 +3,19 @@
 
 use std::net::IpAddr;
 
+use arrayvec::ArrayVec;
 use stitch_shared::id::VpnId;
 
 use super::arrive::to_lan_twin;
 use super::{Packet, Scene, Stage, cloud, policy};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
-use crate::prefetch;
 use crate::probe::Health;
-use crate::tables::overlay::{ClearWay, Entry, Lane, PrivateWay, Side, Target, Way};
+use crate::tables::overlay::{ClearWay, Entry, Fib, Lane, PrivateWay, Side, Target, Way};
 use crate::wire::envelope::{ethernet_len, put_ethernet};
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::Ip;
+use crate::{prefetch, prefetch_whole};
 
 /// How a packet leaves.
 #[derive(Clone, Copy)]
@@ -42,34 +43,34 @@ pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<
     follow_all(packets, frames, scene, entries(packets, scene), exits);
 }
 
-/// The route of each client's packet.
+/// The route of each client's packet. Each loop loads what the next will read, and is short so that its misses overlap.
 #[inline(always)]
 pub fn entries<'a>(packets: &[Packet], scene: Scene<'a>) -> [Option<&'a Entry>; BURST] {
-    let (mut entries, mut last) = ([None; BURST], (None, None));
-    for (packet, entry) in packets.iter().zip(&mut entries) {
-        if let (Stage::Client, Some(vpn)) = (packet.stage, packet.tally.vpn) {
-            // Packets come in trains.
-            if last.0 != Some((vpn, packet.ip.destination)) {
-                last = (
-                    Some((vpn, packet.ip.destination)),
-                    entry_for(&packet.ip, vpn, scene).inspect(|&entry| prefetch(entry)),
-                );
+    // Packets come in trains, and each train is looked up once.
+    let (mut asked, mut trains, mut last) = (ArrayVec::<_, BURST>::new(), [u8::MAX; BURST], None);
+    for (packet, train) in packets.iter().zip(&mut trains) {
+        if let (Stage::Client, Some(vpn), ip) = (packet.stage, packet.tally.vpn, &packet.ip) {
+            if last != Some((vpn, ip.destination)) {
+                last = Some((vpn, ip.destination));
+                asked.push(question(ip, vpn, scene));
             }
-            *entry = last.1;
+            *train = asked.len() as u8 - 1;
         }
     }
-    let mut last = None;
-    for entry in entries.iter().flatten() {
-        if let Target::Reach(reach, _) = entry.first
-            && last.replace(reach) != Some(reach)
-            && let Some(lanes) = scene.overlay.reaches.get(reach)
-        {
-            // All of a lane, since a way has its inner headers last.
-            let start = lanes.as_ptr().cast::<u8>();
-            (0..=size_of::<Lane>() / 64).for_each(|line| prefetch(start.wrapping_add(64 * line)));
-        }
-    }
-    entries
+    let found = &mut [None; BURST][..asked.len()];
+    Fib::find_all(&asked, found);
+    found.iter().flatten().for_each(|&entry| prefetch(entry));
+
+    let reaches = found.iter().flatten().filter_map(|entry| match entry.first {
+        Target::Reach(reach, _) => Some(reach),
+        _ => None,
+    });
+    reaches.clone().for_each(|reach| scene.overlay.reaches.prefetch(reach));
+    let lanes = reaches.filter_map(|reach| Some(scene.overlay.reaches.get(reach)?.as_ptr()));
+    lanes.clone().for_each(prefetch);
+    // All of a lane, since a way has its inner headers last.
+    lanes.for_each(prefetch_whole);
+    trains.map(|train| *found.get(usize::from(train))?)
 }
 
 /// Gives each client's packet the exit that its entry leads to.
@@ -109,7 +110,13 @@ fn exit_for<'a>(ip: &Ip, frame: &[u8], vpn: u8, scene: Scene<'a>) -> Option<Exit
 
 #[inline(always)]
 pub fn entry_for<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> Option<&'a Entry> {
-    scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)].find(ip.destination.bits(ip.ipv6))
+    let (fib, address) = question(ip, vpn, scene);
+    fib.find(address)
+}
+
+#[inline(always)]
+fn question<'a>(ip: &Ip, vpn: u8, scene: Scene<'a>) -> (&'a Fib<Entry>, u128) {
+    (&scene.overlay.routes[usize::from(vpn)][usize::from(ip.ipv6)], ip.destination.bits(ip.ipv6))
 }
 
 /// The first of an entry's targets that has the best [`standing`].

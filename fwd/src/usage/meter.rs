@@ -167,7 +167,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_sa_is_counted_in_full_though_some_share_a_tab() {
+    fn every_sa_is_counted_in_full_though_some_find_no_tab() {
         let stats = Arc::new(WorkerStats::new(1));
         stats.desk.staff(std::thread::current());
         let mut meter = Meter::new(stats.clone());
@@ -175,10 +175,10 @@ mod tests {
             let to = Some(spi.to_be_bytes().into());
             Account { holder: Holder::new("corp", 1), leg: Leg::Encrypted, from: None, to, spi }
         };
-        let accounts = Vec::from_iter((1..=5000).map(account));
+        let accounts = Vec::from_iter((1..=20_000).map(account));
         for is_closing in [false, true] {
             (0..2).for_each(|_| meter.add_burst(accounts.iter().map(|it| (it, Counts(1, it.spi.into())))));
-            assert!(!meter.sheet.is_empty(), "no two share a tab");
+            assert!(!meter.sheet.is_empty(), "all have found a tab");
             stats.desk.ask();
             if is_closing {
                 meter.close([]);

@@ -21,6 +21,8 @@ pub struct Tabs(Option<HugeArray<Tab>>);
 
 impl Tabs {
     pub const PLACES: usize = 1 << 15;
+    /// An account may take any of so many neighbouring places.
+    const CHOICES: usize = 4;
 
     #[inline(always)]
     fn place(account: &Account) -> usize {
@@ -44,17 +46,21 @@ impl Tabs {
         self.0.iter().for_each(|tabs| prefetch(tabs.as_ptr().wrapping_add(Self::place(account))));
     }
 
-    /// Fails if another account has its place.
+    /// Fails if other accounts have all the places that it may take. One that has several tabs is counted on any.
     #[inline(always)]
     pub fn add(&mut self, account: &Account, counts: Counts) -> bool {
-        let Tab(holder, sum) = &mut self.0.get_or_insert_with(Self::blank)[Self::place(account)];
-        if sum.0 == 0 {
-            *holder = *account;
-        } else if holder != account {
-            return false;
+        let (tabs, first) = (self.0.get_or_insert_with(Self::blank), Self::place(account));
+        for choice in 0..Self::CHOICES {
+            let Tab(holder, sum) = &mut tabs[first ^ choice];
+            if sum.0 == 0 {
+                *holder = *account;
+            } else if holder != account {
+                continue;
+            }
+            *sum += counts;
+            return true;
         }
-        *sum += counts;
-        true
+        false
     }
 
     /// Empties a place.

@@ -3,6 +3,11 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
+use crate::datapath::BURST;
+use crate::prefetch_whole;
+
 const STRIDE: u8 = 6;
 
 /// For each value of six bits, the places in [`Node::prefixes`] of the six prefixes that cover it.
@@ -68,26 +73,85 @@ impl<V: Clone> Fib<V> {
     }
 
     #[inline(always)]
-    fn walk(&self, mut address: u128) -> Option<&V> {
-        let (mut node, mut best) = (&self.root, None);
-        loop {
-            let chunk = (address >> (128 - STRIDE)) as usize;
-            let covering = node.prefixes & COVERING[chunk];
-            if covering != 0 {
-                best = Some((node, covering));
-            }
-            if node.branches >> chunk & 1 == 0 {
-                break;
-            }
-            node = &node.children[(node.branches & ((1 << chunk) - 1)).count_ones() as usize];
-            address <<= STRIDE;
+    fn walk(&self, address: u128) -> Option<&V> {
+        let mut walk = Walk::new(self, address);
+        while walk.step() {}
+        walk.value()
+    }
+
+    /// What [`Fib::find`] gives for each of a burst's addresses. The walks go down side by side, so that their cache
+    /// misses overlap.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub(crate) fn find_all<'a>(asked: &[(&'a Self, u128)], found: &mut [Option<&'a V>]) {
+        #[target_feature(enable = "popcnt")]
+        fn with_popcnt<'a, V: Clone>(asked: &[(&'a Fib<V>, u128)], found: &mut [Option<&'a V>]) {
+            Fib::walk_all(asked, found);
         }
-        best.map_or(self.default.as_ref(), |(node, covering)| node.values.get(rank(node.prefixes, covering.ilog2())))
+        // SAFETY: the CPU has the instruction.
+        if is_x86_feature_detected!("popcnt") {
+            unsafe { with_popcnt(asked, found) }
+        } else {
+            Self::walk_all(asked, found)
+        }
+    }
+
+    #[inline(always)]
+    fn walk_all<'a>(asked: &[(&'a Self, u128)], found: &mut [Option<&'a V>]) {
+        let mut walks: ArrayVec<_, BURST> = asked.iter().map(|&(fib, address)| Walk::new(fib, address)).collect();
+        let mut going = (1u64 << walks.len()) - 1;
+        while going != 0 {
+            for (index, walk) in walks.iter_mut().enumerate() {
+                if going >> index & 1 == 1 {
+                    if walk.step() { prefetch_whole(walk.node) } else { going &= !(1 << index) }
+                }
+            }
+        }
+        walks.iter().zip(found).for_each(|(walk, found)| *found = walk.value());
     }
 
     /// Sets or removes the value of the first `len` bits of `address`.
     pub fn set(&mut self, address: u128, len: u8, value: Option<V>) {
         if len == 0 { self.default = value } else { self.root.set(address, len, value) }
+    }
+}
+
+/// A lookup under way.
+struct Walk<'a, V> {
+    fib: &'a Fib<V>,
+    node: &'a Node<V>,
+    /// The bits that are left.
+    address: u128,
+    /// The last node that had prefixes which cover the address, and their places.
+    best: Option<(&'a Node<V>, u128)>,
+}
+
+impl<'a, V> Walk<'a, V> {
+    #[inline(always)]
+    fn new(fib: &'a Fib<V>, address: u128) -> Self {
+        Self { fib, node: &fib.root, address, best: None }
+    }
+
+    /// Reads one node, and returns whether there is another.
+    #[inline(always)]
+    fn step(&mut self) -> bool {
+        let (node, chunk) = (self.node, (self.address >> (128 - STRIDE)) as usize);
+        let covering = node.prefixes & COVERING[chunk];
+        if covering != 0 {
+            self.best = Some((node, covering));
+        }
+        let goes_on = node.branches >> chunk & 1 == 1;
+        if goes_on {
+            self.node = &node.children[(node.branches & ((1 << chunk) - 1)).count_ones() as usize];
+            self.address <<= STRIDE;
+        }
+        goes_on
+    }
+
+    #[inline(always)]
+    fn value(&self) -> Option<&'a V> {
+        let longest = |(node, covering): (&'a Node<V>, u128)| node.values.get(rank(node.prefixes, covering.ilog2()));
+        self.best.map_or(self.fib.default.as_ref(), longest)
     }
 }
 
@@ -149,6 +213,12 @@ mod tests {
                     let longest = model.iter().rev().find(|&(&(len, prefix), _)| cut(address, len) == prefix);
                     prop_assert_eq!(fib.find(address), longest.map(|(_, value)| value));
                 }
+            }
+            let asked = snapshots.iter().zip(edits.iter().rev()).map(|((fib, _), edit)| (fib, base ^ 1 << edit.0));
+            for burst in Vec::from_iter(asked).chunks(BURST) {
+                let mut found = vec![None; burst.len()];
+                Fib::find_all(burst, &mut found);
+                prop_assert_eq!(found, Vec::from_iter(burst.iter().map(|(fib, address)| fib.find(*address))));
             }
             model.keys().for_each(|&(len, prefix)| fib.set(prefix, len, None));
             prop_assert_eq!((fib.root.prefixes, fib.root.branches), (0, 0));

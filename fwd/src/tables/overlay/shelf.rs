@@ -21,6 +21,12 @@ impl<T: Clone> Shelf<T> {
         self.0.get(number as usize / PAGE)?[number as usize % PAGE].as_ref()
     }
 
+    /// Starts loading it.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, number: u32) {
+        self.0.get(number as usize / PAGE).inspect(|page| crate::prefetch(&page[number as usize % PAGE]));
+    }
+
     /// Sets or removes it.
     pub fn set(&mut self, number: u32, value: Option<T>) {
         let (pages, page) = (Arc::make_mut(&mut self.0), number as usize / PAGE);
