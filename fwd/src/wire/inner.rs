@@ -164,16 +164,16 @@ impl Ends {
 #[inline(always)]
 pub fn unwrap(payload: &[u8], next_header: u8, ends: &Ends) -> Option<Content> {
     match next_header {
-        PROTOCOL_IPV4 | PROTOCOL_IPV6 => Some(
-            ends.header_of(payload)
-                .and_then(|(protocol, at)| unwrap_segment(payload, protocol, at))
-                .unwrap_or(Content::Client { at: 0, ipv6: next_header == PROTOCOL_IPV6, vpn: None }),
-        ),
+        PROTOCOL_IPV4 | PROTOCOL_IPV6 => match ends.header_of(payload) {
+            Some((protocol, at)) if let Some(content) = unwrap_segment(payload, protocol, at) => Some(content),
+            _ => Some(Content::Client { at: 0, ipv6: next_header == PROTOCOL_IPV6, vpn: None }),
+        },
         NO_NEXT_HEADER => Some(Content::Nothing),
         protocol => unwrap_segment(payload, protocol, 0).filter(|&content| content != Content::Probe),
     }
 }
 
+#[inline(always)]
 fn unwrap_segment(payload: &[u8], protocol: u8, at: usize) -> Option<Content> {
     let word = |at| octets(payload, at).copied().map(u32::from_be_bytes);
     let client = |ethertype, at, vpn| {
