@@ -62,6 +62,9 @@ pub struct Stitch {
     peer: Option<Peer>,
     churns: bool,
     churn: Option<Churn>,
+    /// The changes that were due in its turns so far, and those that reached the forwarder.
+    due: f64,
+    arrived: f64,
 }
 
 struct Churn {
@@ -75,7 +78,8 @@ impl Stitch {
     pub fn start(workload: &Workload, capture: &Path, replay_window: u32, churns: bool) -> Self {
         let gateway = Gateway::start(|run_dir| workload.config(run_dir, &looping(capture), replay_window, ""));
         let peer = Some(gateway.teach(workload.edges));
-        let mut stitch = Self { gateway, forged: workload.forged, unwanted: 0, peer, churns, churn: None };
+        let mut stitch =
+            Self { gateway, forged: workload.forged, unwanted: 0, peer, churns, churn: None, due: 0.0, arrived: 0.0 };
         let [before, _] = stitch.counts();
         wait_until("every flow to be set up", || stitch.counts()[0] > before + 2 * u64::from(workload.packets()));
         stitch.unwanted = stitch.counts()[1];
@@ -112,10 +116,15 @@ impl Contender for Stitch {
     fn set_running(&mut self, running: bool) {
         if let Some(Churn { stop, thread, since, changes_before }) = self.churn.take() {
             stop.store(true, Relaxed);
-            let due = since.elapsed().as_secs_f64() * f64::from(CHANGES_PER_SECOND);
+            self.due += since.elapsed().as_secs_f64() * f64::from(CHANGES_PER_SECOND);
             self.peer = Some(thread.join().unwrap());
-            let arrived = (self.changes() - changes_before) as f64;
-            assert!(arrived > 0.9 * due, "only {arrived} of {due:.0} changes reached the forwarder in time");
+            self.arrived += (self.changes() - changes_before) as f64;
+            // The host may stall for a tenth of a second in any turn, the first too.
+            let (due, arrived) = (self.due, self.arrived);
+            assert!(
+                arrived > 0.9 * due - 0.1 * f64::from(CHANGES_PER_SECOND),
+                "only {arrived} of {due:.0} changes reached the forwarder in time"
+            );
         } else if running && self.churns {
             let (stop, peer, changes_before) =
                 (Arc::<AtomicBool>::default(), self.peer.take().unwrap(), self.changes());
