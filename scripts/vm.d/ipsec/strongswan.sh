@@ -54,7 +54,6 @@ connections {
     $1 {
         $6
         proposals = aes128-sha256-x25519
-        dpd_delay = 10s
         local {
             auth = psk
             id = $2
@@ -150,7 +149,7 @@ strongswan() {
     done)
     for vpn in red blue; do
         start_charon "${peer_of[$vpn]}" < <(
-            connection "$vpn" "${peer_of[$vpn]}" node 10.2.1.0/24 10.1.1.0/24 'remote_addrs = 192.0.2.1'
+            connection "$vpn" "${peer_of[$vpn]}" node 10.2.1.0/24 10.1.1.0/24 $'remote_addrs = 192.0.2.1\ndpd_delay = 3s'
         )
         swan "${peer_of[$vpn]}" --initiate --child "$vpn" >>swanctl.log
         await "the peer at ${peer_of[$vpn]} reaches its host" pings "${peer_of[$vpn]}" 10.1.1.2
@@ -171,6 +170,8 @@ strongswan() {
     ip netns exec red ping -q -f -c 1000 -l 8 -w 60 10.2.1.2 >flood.log || true
     await "rekey_packets brings a rekey" has_rekeyed red "$old"
 
+    # The peer finds a change by comparing the answers to two of its liveness checks.
+    await "the peer knows its NAT's mapping" grep --quiet 'parsed INFORMATIONAL response.*NATD_D_IP' charon-home.log
     old=$(spis blue)
     ip netns exec open nft 'flush chain ip nat out;
         add rule ip nat out ip saddr 192.168.0.2 meta l4proto udp masquerade to :30000-39999'
