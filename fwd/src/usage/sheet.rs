@@ -30,9 +30,14 @@ impl Sheet {
         Self { entries: IndexMap::default(), eighth: (room - LAST_RESORTS) / 8, spis: vec![0; PAIRS].into(), folded: 0 }
     }
 
-    /// One that will never allocate.
+    /// One that will never allocate, and whose index is in memory already.
     pub fn ready(room: usize) -> Self {
-        Self { entries: IndexMap::with_capacity_and_hasher(room, RandomState::default()), ..Self::new(room) }
+        let mut entries = IndexMap::with_capacity_and_hasher(room, RandomState::default());
+        // Otherwise nearly every new SPI would cost its worker a page fault, and the process would grow for hours.
+        let any = |spi| Account { holder: Holder::NOBODY, leg: Leg::Local, from: None, to: None, spi };
+        entries.extend((0..room as u32 / 32).map(|spi| (any(spi), Counts::default())));
+        entries.clear();
+        Self { entries, ..Self::new(room) }
     }
 
     pub fn is_empty(&self) -> bool {
