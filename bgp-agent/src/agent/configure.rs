@@ -1,18 +1,19 @@
 //! Loads a config and applies its difference from the running one. All that can fail comes before the first change.
 
 use std::collections::{BTreeMap, HashSet};
+use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use stitch_shared::config::{self, Bgp, Config};
 use stitch_shared::control::Program;
 use stitch_shared::metrics::{self, Page};
 use stitch_shared::{health, http};
+use tokio::runtime::{self, Runtime};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use super::node::clouds;
@@ -23,6 +24,12 @@ use crate::session::{Handle, Lan, Settings};
 use crate::transport::{Credentials, Listener};
 use crate::web;
 use crate::wire::ErrorCode;
+
+/// The one thread that reads configs again. The allocator keeps what a parse took for each thread that has done one.
+static READER: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+    let for_ever = Duration::from_secs(u32::MAX.into());
+    runtime::Builder::new_current_thread().max_blocking_threads(1).thread_keep_alive(for_ever).build()
+});
 
 /// A config that the agent can run.
 pub struct Setup {
@@ -92,7 +99,7 @@ impl Agent {
     pub(super) async fn try_reload(&mut self) -> Result<()> {
         // A large file takes a while, and sessions must go on sending keepalives.
         let path = self.path.clone();
-        let setup = spawn_blocking(move || Setup::load(&path)).await??;
+        let setup = READER.as_ref()?.spawn_blocking(move || Setup::load(&path)).await??;
         ensure!(
             setup.config.node.run_dir == self.setup.config.node.run_dir,
             "{}: run-dir cannot change while the agent runs (change it back, or restart)",
