@@ -88,8 +88,8 @@ impl<V: Clone> Fib<V> {
         fn with_popcnt<'a, V: Clone>(asked: &[(&'a Fib<V>, u128)], found: &mut [Option<&'a V>]) {
             Fib::walk_all(asked, found);
         }
-        // SAFETY: the CPU has the instruction.
         if is_x86_feature_detected!("popcnt") {
+            // SAFETY: the CPU has the instruction.
             unsafe { with_popcnt(asked, found) }
         } else {
             Self::walk_all(asked, found)
