@@ -259,17 +259,17 @@ fn jacketed(mode: &str, state: &Path) -> Lab {
 }
 
 #[test]
-fn a_copy_from_another_address_does_not_draw_the_cleartext_there() {
+fn it_is_not_followed_to_another_address_as_other_edges_in_udp_are() {
     let state = tempfile::tempdir().unwrap();
     let mut lab = jacketed("'esp-null', udp = true", state.path());
-    for number in 0..3 {
-        let there = Seen::read(&lab.judge(1, RED, Client::v4(5, 9).numbered(RED, number)).1);
-        let copy = Client::new(ip("172.16.0.66"), there.to.ip()).datagram(DIRECT, [4500; 2], &there.payload);
-        lab.send(GATEWAY, DIRECT, copy);
-        lab.run(SECOND);
-    }
-    let (_, back) = lab.judge(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 2));
-    assert_eq!(Seen::read(&back).to, SocketAddr::new(ip("172.16.0.5"), 4500));
+    let key = EdgeKey { tenant: 1.try_into().unwrap(), id: ip("10.0.0.5") };
+    let elsewhere = SocketAddr::new(ip("172.16.0.66"), 4500);
+    assert!(!lab.node(GATEWAY).tables.edges.get(key).unwrap().may_move_to(elsewhere));
+
+    let mut config = lab.configs[GATEWAY].clone();
+    config.edges.iter_mut().for_each(|edge| edge.private = None);
+    lab.node(GATEWAY).reload(config);
+    assert!(lab.node(GATEWAY).tables.edges.get(key).unwrap().may_move_to(elsewhere));
 }
 
 #[test]
