@@ -88,6 +88,11 @@ pub struct Account {
     pub spi: u32,
 }
 
+impl Account {
+    /// Fills a place that counts nothing yet.
+    const BLANK: Self = Self { holder: Holder::NOBODY, leg: Leg::Local, from: None, to: None, spi: 0 };
+}
+
 /// Packets, and their octets: those of ESP in transit, and otherwise those of the client's IP packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts(pub u64, pub u64);

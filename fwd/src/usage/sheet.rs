@@ -34,8 +34,7 @@ impl Sheet {
     pub fn ready(room: usize) -> Self {
         let mut entries = IndexMap::with_capacity_and_hasher(room, RandomState::default());
         // Otherwise nearly every new SPI would cost its worker a page fault, and the process would grow for hours.
-        let any = |spi| Account { holder: Holder::NOBODY, leg: Leg::Local, from: None, to: None, spi };
-        entries.extend((0..room as u32 / 32).map(|spi| (any(spi), Counts::default())));
+        entries.extend((0..room as u32 / 32).map(|spi| (Account { spi, ..Account::BLANK }, Counts::default())));
         entries.clear();
         Self { entries, ..Self::new(room) }
     }

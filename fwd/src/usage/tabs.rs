@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 
-use super::{Account, Counts, Holder, Leg};
+use super::{Account, Counts};
 use crate::machine::{HugeArray, prefetch};
 
 /// It is free while it has no packets.
@@ -31,9 +31,8 @@ impl Tabs {
 
     #[cold]
     fn blank() -> HugeArray<Tab> {
-        let nobody = Account { holder: Holder::NOBODY, leg: Leg::Local, from: None, to: None, spi: 0 };
         let mut tabs = HugeArray::new(Self::PLACES);
-        while tabs.push(Tab(nobody, Counts::default())).is_ok() {}
+        while tabs.push(Tab(Account::BLANK, Counts::default())).is_ok() {}
         tabs
     }
 
