@@ -84,8 +84,7 @@ impl Jackets {
     /// Checks a frame, unless it is not for one of the `local` addresses or names no SA of these.
     pub fn open(&self, frame: &[u8], local: &[Address]) -> Option<Result<Opened<'_>, DropReason>> {
         let link = Link::parse(frame).ok()?;
-        let ip =
-            Ip::parse(frame, link.len, link.is_ipv6()?, false).ok().filter(|ip| local.contains(&ip.destination))?;
+        let ip = link.ip(frame, false).filter(|ip| local.contains(&ip.destination))?;
         let Carrier { protocol, at, spi, low, source_port } = Carrier::of(frame, &ip)?;
         let jacket = self.0.as_ref()?.get(&spi)?;
         let sa = &**jacket.inbound.iter().find(|sa| sa.spi == spi)?;

@@ -86,7 +86,7 @@ impl Piece {
     /// Reads a frame that holds a fragment. In IPv6 the fragment header must be the only extension.
     pub fn of(frame: &[u8]) -> Option<Self> {
         let link = Link::parse(frame).ok()?;
-        let ip = Ip::parse(frame, link.len, link.is_ipv6()?, false).ok().filter(|ip| ip.piece != ip::Piece::Whole)?;
+        let ip = link.ip(frame, false).filter(|ip| ip.piece != ip::Piece::Whole)?;
         let (offset, is_last, number) = if ip.ipv6 {
             let at = Some(ip.start + IPV6_HEADER).filter(|&at| at + 8 == ip.transport)?;
             let field = be16(frame, at + 2)?;

@@ -51,7 +51,7 @@ pub fn error(frame: &[u8], ip: &Ip, own: IpAddr, problem: Problem, out: &mut Err
 /// The answer to a tunnel's `frame` that was too big. It goes back the way that the frame came, so it needs no route.
 pub fn too_big(frame: &[u8], own_mac: MacAddr, fits: u16) -> Option<Error> {
     let link = Link::parse(frame).ok()?;
-    let ip = Ip::parse(frame, link.len, link.is_ipv6()?, true).ok()?;
+    let ip = link.ip(frame, true)?;
     let mut answer: Error = std::iter::repeat_n(0, envelope::ethernet_len(link.vlan)).collect();
     put_ethernet(&mut answer, [own_mac, MacAddr(*octets(frame, 6)?)], link.vlan, ip.ipv6);
     error(frame, &ip, ip.destination.into(), Problem::TooBig(fits), &mut answer);

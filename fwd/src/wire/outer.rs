@@ -44,6 +44,12 @@ impl Link {
         let icmpv6 = self.ethertype == ETHERTYPE_IPV6 && frame.get(self.len + 6) == Some(&PROTOCOL_ICMPV6);
         self.ethertype == ETHERTYPE_ARP || icmpv6 && matches!(frame.get(self.len + IPV6_HEADER), Some(135 | 136))
     }
+
+    /// The IP header that follows it in `frame`, if there is a good one. `summed` is as for [`Ip::parse`].
+    #[inline(always)]
+    pub(crate) fn ip(&self, frame: &[u8], summed: bool) -> Option<Ip> {
+        Ip::parse(frame, self.len, self.is_ipv6()?, summed).ok()
+    }
 }
 
 /// What the driver knows about a frame's checksums.
@@ -208,12 +214,12 @@ pub fn is_cut_segment(frame: &[u8]) -> bool {
 
 /// Whether a frame of the host's is from one of IKE's ports (RFC 7296 §2).
 pub(crate) fn is_ike(frame: &[u8]) -> bool {
-    let ip = Link::parse(frame).ok().and_then(|link| Ip::parse(frame, link.len, link.is_ipv6()?, true).ok());
+    let ip = Link::parse(frame).ok().and_then(|link| link.ip(frame, true));
     ip.is_some_and(|ip| ip.protocol == PROTOCOL_UDP && matches!(ip.ports(frame), Some([IKE_PORT | ESP_UDP_PORT, _])))
 }
 
 /// Finishes a TCP or UDP checksum that the sender's kernel left to a NIC (see [`Checked::maybe_unfinished`]).
 pub fn finish_checksum(frame: &mut [u8]) {
-    let ip = Link::parse(frame).ok().and_then(|link| Ip::parse(frame, link.len, link.is_ipv6()?, false).ok());
+    let ip = Link::parse(frame).ok().and_then(|link| link.ip(frame, false));
     ip.inspect(|ip| ip.finish_checksum(frame));
 }

@@ -11,7 +11,6 @@ use stitch_shared::id::Vni;
 use crate::drop::DropReason::{self, *};
 use crate::stats::WorkerStats;
 use crate::wire::geneve::Header;
-use crate::wire::ip::Ip;
 use crate::wire::outer::Link;
 use crate::wire::{GENEVE_PORT, PROTOCOL_UDP, UDP_HEADER, octets};
 use crate::{MILLISECOND, Nanos};
@@ -122,7 +121,7 @@ impl Witness {
 /// Fills in as much as the frame has.
 fn read(frame: &[u8], suspect: &mut Suspect, sample: &mut Sample) -> Option<()> {
     let link = Link::parse(frame).ok()?;
-    let ip = Ip::parse(frame, link.len, link.is_ipv6()?, true).ok()?;
+    let ip = link.ip(frame, true)?;
     suspect.address = Some(ip.source.into());
     let mut esp = frame
         .get(ip.transport..ip.end)
