@@ -43,7 +43,11 @@ struct Node {
 impl Node {
     /// With SAs for site 2 in the kernel, which `change` may alter before the forwarder sees them.
     fn new(change: impl FnOnce(&mut Tables)) -> Self {
-        let mut node = Self { lab: Lab::cold([config([2, 3])]), mirror: Mirror::default(), kernel: Tables::default() };
+        Self::with(config([2, 3]), change)
+    }
+
+    fn with(config: Config, change: impl FnOnce(&mut Tables)) -> Self {
+        let mut node = Self { lab: Lab::cold([config]), mirror: Mirror::default(), kernel: Tables::default() };
         node.kernel.establish(TWO);
         change(&mut node.kernel);
         node.restart();
@@ -296,9 +300,7 @@ fn a_gateway_keeps_two_tenants_with_the_same_addresses_and_spi_apart() {
     });
     let mut config = gateway(1, &[], &tenants.concat());
     config.ports[WAN].addresses = vec!["198.51.100.11/24".parse().unwrap()];
-    let mut node = Node { lab: Lab::cold([config]), mirror: Mirror::default(), kernel: Tables::default() };
-    [TWO, THREE].into_iter().for_each(|stranger| node.kernel.establish(stranger));
-    node.restart();
+    let mut node = Node::with(config, |kernel| kernel.establish(THREE));
 
     for (stranger, port) in [(TWO, RED), (THREE, BLUE)] {
         node.receives(stranger.nth(1), port);
@@ -336,10 +338,7 @@ fn a_peer_has_no_trusted_port_around_its_selectors() {
     let gre = [&[0, 0, 0x88, 0x47, 0, 0x01, 0xa1, 0x40], &Client::v4(2, 1).numbered(RED, 1)[14..]].concat();
     let gre = Client::new(ip("198.51.100.12"), ip("198.51.100.11")).raw(WAN, 47, &gre);
     for (more, passes) in [("", true), ("[[ike]]\nif-id = 2\nedge = '10.0.0.2'", false)] {
-        let lab = Lab::cold([plan.clone().with(more).config()]);
-        let mut node = Node { lab, mirror: Mirror::default(), kernel: Tables::default() };
-        node.kernel.establish(TWO);
-        node.restart();
+        let mut node = Node::with(plan.clone().with(more).config(), |_| {});
         assert_eq!(node.lab.judge(0, WAN, gre.clone()).0 == Fate::Forward { port: RED as u16 }, passes);
         assert_eq!(node.lab.configs[0].warnings().concat().contains("trusted is not used"), !passes);
     }
@@ -357,9 +356,7 @@ fn a_gateways_peer_has_its_tenants_limit_for_edges() {
         [[ike]]\nif-id = 2\ntenant = 't3'\nedge = '10.0.0.2'",
     );
     config.ports[WAN].addresses = vec!["198.51.100.11/24".parse().unwrap()];
-    let mut node = Node { lab: Lab::cold([config]), mirror: Mirror::default(), kernel: Tables::default() };
-    node.kernel.establish(TWO);
-    node.restart();
+    let mut node = Node::with(config, |_| {});
     let nth = |number| TWO.seal(number, &Client { size: 1000, ..Client::v4(2, 1) }.numbered(RED, 1)[14..], 4);
     (1..=2).for_each(|number| node.receives(nth(number), RED));
     node.lab.drops(0, WAN, nth(3), RateLimited);
