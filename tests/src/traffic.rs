@@ -6,7 +6,10 @@ use std::thread::{self, JoinHandle};
 
 use crate::wait_until;
 
-/// A thread that sends round after round, until this is dropped.
+/// A thread that sends round after round, until [`Traffic::end`].
+///
+/// Merely to drop one fails the test. Variables are dropped last first, so it could outlive a peer that it depends on,
+/// and fail only now and then.
 pub struct Traffic {
     rounds: Arc<AtomicU32>,
     stop: Arc<AtomicBool>,
@@ -37,13 +40,40 @@ impl Traffic {
             self.rounds.load(Relaxed) >= goal
         });
     }
+
+    /// Waits for some more rounds, and stops.
+    #[track_caller]
+    pub fn end(mut self) {
+        self.goes_on();
+        self.stop.store(true, Relaxed);
+        self.thread.take().unwrap().join().expect("the traffic has failed");
+    }
 }
 
 impl Drop for Traffic {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
-        if !thread::panicking() {
-            self.thread.take().unwrap().join().expect("the traffic has failed");
-        }
+        assert!(self.thread.is_none() || thread::panicking(), "the traffic was never ended");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic = "never ended"]
+    fn traffic_that_is_merely_dropped_fails_every_time() {
+        drop(Traffic::repeat(|_| thread::yield_now()));
+    }
+
+    #[test]
+    #[should_panic = "the traffic has failed"]
+    fn a_round_that_fails_shows_at_the_end() {
+        let is_broken = Arc::<AtomicBool>::default();
+        let seen = is_broken.clone();
+        let traffic = Traffic::repeat(move |_| assert!(!seen.load(Relaxed)));
+        is_broken.store(true, Relaxed);
+        traffic.end();
     }
 }

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 use stitch_tests::daemon::{program, stdout};
 use stitch_tests::namespace::{Namespace, isolated, sh};
+use stitch_tests::traffic::Traffic;
 use stitch_tests::wait_until;
 
 use crate::flow::Flow;
@@ -157,8 +158,7 @@ fn edges_reach_their_cloud_with_no_key_configured() {
         near.kill(AGENT);
         near.run(AGENT);
         wait_until("the agent to have swept", || near.daemon(AGENT).show("status")["converged"] == true);
-        traffic.iter().for_each(|traffic| traffic.goes_on());
-        drop(traffic);
+        traffic.into_iter().for_each(Traffic::end);
 
         // Without its target, the VPN loses the edges' prefixes, and they lose its own.
         near.swap("route-targets = '65000:100'", "");

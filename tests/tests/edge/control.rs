@@ -6,6 +6,7 @@ use serde_json::json;
 use stitch_tests::daemon::{Daemon, Signal};
 use stitch_tests::metrics::Metrics;
 use stitch_tests::namespace::{isolated, sh};
+use stitch_tests::traffic::Traffic;
 use stitch_tests::wait_until;
 
 use crate::capture::Capture;
@@ -36,8 +37,7 @@ fn without_a_reflector_an_sa_outlives_its_lifetime_until_overtime_ends() {
             assert_eq!(scrape(site, AGENT).sum("stitch_bgp_headless"), 1);
         }
         wait_until("another lifetime to pass", || one.rows("tunnels")[0]["seconds_left"].as_i64() < Some(-2));
-        streams.iter().for_each(|stream| stream.goes_on());
-        drop(streams);
+        streams.into_iter().for_each(Traffic::end);
 
         // What is left is keys that the other edge has not heard of.
         let old = one.rows("tunnels")[0]["spi_out"].clone();

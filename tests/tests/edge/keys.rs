@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use stitch_tests::daemon::stdout;
 use stitch_tests::delivered::Delivered;
 use stitch_tests::namespace::isolated;
+use stitch_tests::traffic::Traffic;
 use stitch_tests::{ip, wait_until};
 
 use crate::capture::{Capture, is_data};
@@ -27,11 +28,11 @@ fn rekeys_without_loss(edit: impl Fn(&mut Site), prompt: impl Fn(&[Site; 2])) {
         let before = sites.each_ref().map(spi_out);
         prompt(&sites);
         wait_until("new SAs", || {
-            streams.iter().for_each(|stream| stream.goes_on());
+            streams.iter().for_each(Traffic::goes_on);
             sites.iter().zip(&before).all(|(site, before)| spi_out(site) != *before)
         });
     }
-    streams.iter().for_each(|stream| stream.goes_on());
+    streams.into_iter().for_each(Traffic::end);
 }
 
 fn at_site_1(keys: &str) -> impl Fn(&mut Site) {

@@ -172,7 +172,7 @@ fn a_gateway_follows_a_new_mapping_but_not_a_replay() {
             stream.goes_on();
         }
         back.awaits_drops(expected, || gateway.drops());
-        stream.goes_on();
+        stream.end();
         let ports = ports_sent_to(&afterwards);
         assert!(!ports.is_empty() && ports.iter().all(|&port| port == 1002), "{ports:?}");
     });

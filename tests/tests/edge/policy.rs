@@ -213,7 +213,7 @@ fn a_transit_gateway_is_drained_with_no_loss() {
         triangle.falls_quiet(2, &streams);
         drain(&triangle.gateways[1], &["--cancel"]);
         triangle.takes(0, &[1, 2, 3]);
-        streams.iter().for_each(Traffic::goes_on);
+        streams.into_iter().for_each(Traffic::end);
     });
 }
 
@@ -228,6 +228,6 @@ fn an_edges_gateway_is_drained_and_ended_with_no_loss() {
         triangle.falls_quiet(1, &streams);
         triangle.gateways[0].kill(FORWARDER);
         triangle.takes(0, &[2, 3]);
-        streams.iter().for_each(Traffic::goes_on);
+        streams.into_iter().for_each(Traffic::end);
     });
 }

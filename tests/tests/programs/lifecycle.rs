@@ -46,7 +46,7 @@ fn reloads_apply_the_difference_and_lose_nothing() {
             lab.drops(&packet_to("10.0.0.3").numbered(100), "unknown_endpoint");
             stream.goes_on();
         }
-        drop(stream);
+        stream.end();
         lab.drops(&stream_to("10.0.0.5").numbered(1), "replayed");
     });
 }
@@ -78,7 +78,7 @@ fn a_rejected_config_changes_nothing() {
             lab.forwarder.metrics().sum_where("stitch_reloads_total", &[("result", "rejected")]) == 5
         });
         assert_says(&lab.forwarder.log(), &["nothing has changed"]);
-        stream.goes_on();
+        stream.end();
     });
 }
 
@@ -104,7 +104,7 @@ fn sigterm_and_sigint_leave_the_host_as_it_was() {
         for signal in [Signal::TERM, Signal::INT] {
             let mut forwarder = node.forwarder();
             let wire = far.wire("far0", 0);
-            let _traffic = blind(far.wire("far0", 0), stream_to("10.0.0.2"));
+            let traffic = blind(far.wire("far0", 0), stream_to("10.0.0.2"));
             wire.receive();
             assert_ne!(host(), before);
 
@@ -113,6 +113,7 @@ fn sigterm_and_sigint_leave_the_host_as_it_was() {
             assert!(!sh("ip link show wan0").contains("PROMISC"));
             assert!(!forwarder.log().contains("WARN") && !forwarder.log().contains("ERROR"));
             assert_says(&complaint(forwarder.command(&["show", "status"])), &["stitch-fwd", "running"]);
+            traffic.end();
         }
     });
 }
@@ -139,7 +140,7 @@ fn forwarding_outlives_the_agent_whose_successor_sweeps_what_is_stale() {
         peer.end_of_rib();
         lab.has_learned(1);
         lab.drops(&packet_to("10.0.0.6").numbered(2), "unknown_endpoint");
-        stream.goes_on();
+        stream.end();
     });
 }
 
@@ -149,7 +150,7 @@ fn a_new_forwarder_gets_its_state_back() {
         let mut lab = Lab::start(CONFIG);
         let (agent, mut peer) = lab.agent();
         peer.announce(7, ip("10.0.0.5"), "203.0.113.5:0".parse().unwrap());
-        let _traffic = blind(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
+        let traffic = blind(lab.far.wire("far0", 0), stream_to("10.0.0.5"));
         lab.wire.receive();
 
         lab.forwarder.stop(Signal::KILL);
@@ -160,5 +161,6 @@ fn a_new_forwarder_gets_its_state_back() {
         lab.has_learned(2);
         lab.far.ping("192.0.2.1");
         assert_eq!(agent.metrics().sum("stitch_bgp_sessions_established_total"), 1);
+        traffic.end();
     });
 }

@@ -72,7 +72,7 @@ fn the_operator_resets_one_port_while_another_loses_nothing() {
         stdout(lab.forwarder.command(&["reset", "lte"]));
         is_back(&lab, "lte", 1);
         lab.far.ping("203.0.113.1");
-        traffic.goes_on();
+        traffic.end();
         assert_eq!(gauge(&lab, "stitch_port_resets_total", "wan"), 0);
     });
 }

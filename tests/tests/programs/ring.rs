@@ -65,7 +65,7 @@ fn a_batch_applies_whole_or_not_at_all_and_cannot_take_what_is_configured() {
             lab.has_learned(2);
         });
         takes_a_real_agent(&lab);
-        stream.goes_on();
+        stream.end();
     });
 }
 
@@ -92,6 +92,6 @@ fn bad_greetings_and_bad_memory_are_refused_with_a_reason() {
         drop(listener);
         fs::remove_file(path).unwrap();
         takes_a_real_agent(&lab);
-        stream.goes_on();
+        stream.end();
     });
 }

@@ -1,6 +1,7 @@
 //! Routes, neighbours and links, as Linux changes them under a running forwarder.
 
 use stitch_tests::packet::{Packet, ROUTER_MAC};
+use stitch_tests::traffic::Traffic;
 use stitch_tests::{ip, wait_until};
 
 use crate::lab::{Far, Lab, isolated, sh};
@@ -141,10 +142,10 @@ fn dead_next_hops_neither_drain_the_pool_nor_starve_a_live_one() {
         assert_eq!(lab.forwarder.metrics().sum("stitch_nic_no_mbuf_total"), 0);
 
         // One of them comes to life while the others still get traffic.
-        let _dead = blind(lab.far.wire("far0", 0), packet_to("10.0.0.101"));
-        let _revived = blind(lab.far.wire("far0", 0), packet_to("10.0.0.100"));
+        let traffic = ["10.0.0.101", "10.0.0.100"].map(|edge| blind(lab.far.wire("far0", 0), packet_to(edge)));
         lab.far.add_address("192.0.2.100/24");
         assert_eq!(lab.wire.receive().destination, ip("192.0.2.100"));
+        traffic.into_iter().for_each(Traffic::end);
     });
 }
 
