@@ -39,19 +39,10 @@ pub type Sending = (Arc<Outbound>, Arc<Scope>, [SocketAddr; 2]);
 /// The SAs with one peer, the newest first. The default is none.
 #[derive(Clone, Default)]
 pub struct Negotiated {
-    /// The first to send on.
-    pub sending: Option<Sending>,
-    /// Those of the peer's other CHILD_SAs.
-    pub also_sending: Vec<Sending>,
+    /// Those to send on, one for each CHILD_SA.
+    pub sending: Vec<Sending>,
     /// Those to receive on.
     pub receiving: Vec<(Arc<Inbound>, Arc<Scope>)>,
-}
-
-impl Negotiated {
-    /// All that it sends on.
-    pub fn all_sending(&self) -> impl Iterator<Item = &Sending> {
-        self.sending.iter().chain(&self.also_sending)
-    }
 }
 
 #[derive(Clone)]
@@ -270,8 +261,7 @@ impl Mirror {
                 outline.push((held.order, scope.selectors.clone(), ends));
                 match &held.sa {
                     Sa::In(sa) => negotiated.receiving.push((sa.clone(), scope)),
-                    Sa::Out(sa) if negotiated.sending.is_none() => negotiated.sending = Some((sa.clone(), scope, ends)),
-                    Sa::Out(sa) => negotiated.also_sending.push((sa.clone(), scope, ends)),
+                    Sa::Out(sa) => negotiated.sending.push((sa.clone(), scope, ends)),
                 }
             }
             (self.told.get(&peer.if_id) != Some(&outline)).then(|| {

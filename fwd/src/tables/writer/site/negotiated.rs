@@ -56,7 +56,7 @@ pub fn make(id: NodeId, known: &mut Known, Workbench { overlay, underlay, .. }: 
         Ok(way.within(scope.clone()))
     };
     let lane = |steering: &Steering| {
-        let mut ways = Vec::from_iter(negotiated.all_sending().map(|sending| way(steering, sending)));
+        let mut ways = Vec::from_iter(negotiated.sending.iter().map(|sending| way(steering, sending)));
         ways.sort_by_key(Result::is_err);
         let mut ways = ways.into_iter();
         let first = ways.next().unwrap_or(Err(DropReason::NoSa));

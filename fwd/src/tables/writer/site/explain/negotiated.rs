@@ -37,15 +37,14 @@ impl<'a> Walk<'a> {
         is_real: bool,
     ) -> Option<Result<(), Missing>> {
         let &(id, _) = edges.first()?;
-        let negotiated = self.negotiated(id)?;
+        let sending = &self.negotiated(id)?.sending;
         let is_chosen = |it: &&Sending| matches!(forecast, Forecast::Tunnel(way) if Arc::ptr_eq(&way.sa, &it.0));
-        let Some((sa, scope, [_, to])) = negotiated.all_sending().find(is_chosen).or(negotiated.sending.as_ref())
-        else {
+        let Some((sa, scope, [_, to])) = sending.iter().find(is_chosen).or(sending.first()) else {
             return Some(Err(no_sa(id, DropReason::NoSa)));
         };
         match *forecast {
             Forecast::Drop(DropReason::OutsideSelectors) if is_real => {
-                return Some(Err(outside(id, negotiated.all_sending().map(|(_, scope, _)| scope))));
+                return Some(Err(outside(id, sending.iter().map(|(_, scope, _)| scope))));
             }
             Forecast::Drop(DropReason::OutsideSelectors) | Forecast::Tunnel(_) => {}
             Forecast::Drop(reason) => {
