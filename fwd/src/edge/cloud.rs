@@ -23,10 +23,9 @@ use crate::stats::WorkerStats;
 use crate::tables::Tables;
 use crate::tables::cloud::Cloud;
 use crate::tables::limiter::Limiter;
-use crate::tables::overlay::{Entry, Member, Overlay, PrivateWay, Receiver, Target, Way};
+use crate::tables::overlay::{Entry, Member, PrivateWay, Receiver, Target, Way};
 use crate::tap::{Step, Witness};
 use crate::usage::{Holder, Meter};
-use crate::wire::ip::Ip;
 use crate::wire::outer::Outer;
 
 /// A frame that is for a cloud.
@@ -180,11 +179,18 @@ impl Stages {
         let (mut entries, mut exits) = (route::entries(packets, scene), [None; BURST]);
         for ((entry, directed), _) in entries.iter_mut().zip(&directed).zip(run).filter(|(_, it)| it.endpoint.is_some())
         {
-            *entry = directed.as_ref();
+            *entry = directed.as_ref().map(|it| &it.entry);
         }
         witness::opened(witness, run[0].index, packets, frames, scene, || entries);
-        route::follow_all(packets, frames, scene, entries, &mut exits);
-        for (packet, sender) in packets.iter_mut().zip(senders) {
+        let is_pinned = |index: usize| directed[index].as_ref().is_some_and(|it| it.is_pinned);
+        // Fragments that are made beforehand seem to come from a port of the VPN, and follow its route.
+        route::follow_all(packets, frames, scene, entries, &mut exits, |index, vpn, exit| {
+            can_be_cut(exit) && (is_pinned(index) || scene.overlay.site.vpns[usize::from(vpn)].ports.is_empty())
+        });
+        for (index, (packet, sender)) in packets.iter_mut().zip(senders).enumerate() {
+            if matches!(packet.stage, Stage::Done(Fate::Split { .. })) && is_pinned(index) {
+                packet.stage = DropReason::TooBig.into();
+            }
             if !is_within_rates(packet, sender, cloud, scene) {
                 (packet.stage, packet.tally.answered) = (DropReason::RateLimited.into(), None);
             }
@@ -244,6 +250,13 @@ enum Sender<'a> {
     Edge(Option<&'a Member>),
 }
 
+/// That part of a packet's route which leads to the Endpoint that it names.
+struct Directed {
+    entry: Entry,
+    /// Whether the rest of the route leads elsewhere.
+    is_pinned: bool,
+}
+
 fn places(run: &[Arrival<'_>]) -> Range<usize> {
     run[0].index..run[0].index + run.len()
 }
@@ -275,9 +288,9 @@ fn enter<'a>(
     }
 }
 
-/// Stops a suspended tenant's packets. For one that names an Endpoint, gives that part of its route which leads there.
+/// Stops a suspended tenant's packets, and directs one that names an Endpoint.
 #[inline]
-fn direct(packet: &mut Packet, arrival: &Arrival<'_>, scene: Scene<'_>) -> Option<Entry> {
+fn direct(packet: &mut Packet, arrival: &Arrival<'_>, scene: Scene<'_>) -> Option<Directed> {
     let (Stage::Client, Some(vpn)) = (packet.stage, packet.tally.vpn) else { return None };
     if !arrival.cloud.tenant.enabled {
         packet.stage = DropReason::Suspended.into();
@@ -286,7 +299,8 @@ fn direct(packet: &mut Packet, arrival: &Arrival<'_>, scene: Scene<'_>) -> Optio
     let (endpoint, entry) = (arrival.endpoint?, route::entry_for(&packet.ip, vpn, scene)?);
     let leads_there = |target: &&Target| matches!(**target, Target::Reach(reach, _) if scene.overlay.edges.get(reach) == Some(&endpoint));
     let mut targets = std::iter::once(&entry.first).chain(entry.others.iter().flat_map(|others| others.iter()));
-    targets.find(leads_there).map(|&first| Entry { first, others: None })
+    let &first = targets.find(leads_there)?;
+    Some(Directed { entry: Entry { first, others: None }, is_pinned: entry.others.is_some() })
 }
 
 /// Charges the octets of the IP packet as it arrived, as transit is charged.
@@ -304,22 +318,17 @@ fn is_within_rates(packet: &Packet, sender: Sender<'_>, cloud: &Cloud, scene: Sc
     }
 }
 
-/// Whether a packet that is too big for `exit` may take it all the same, to be cut up once it has its headers. It is
-/// cut beforehand where the VPN has a port, from which its fragments can then seem to come.
+/// Whether what leaves by `exit` can be cut up once it has its headers.
 #[cold]
-pub(super) fn may_cut_later(ip: &Ip, frame: &[u8], exit: Option<Exit<'_>>, vpn: u8, overlay: &Overlay) -> bool {
-    let outfit = match exit {
-        Some(Exit::Tunnel(way, _)) => &way.outfit,
-        Some(Exit::Private(way)) => &way.outfits[0],
-        _ => return false,
-    };
-    overlay.members.is_some()
-        && overlay.site.vpns[usize::from(vpn)].ports.is_empty()
-        && !outfit.is_ipv6()
-        && ip.may_be_split(frame)
+fn can_be_cut(exit: Option<Exit<'_>>) -> bool {
+    match exit {
+        Some(Exit::Tunnel(way, _)) => !way.outfit.is_ipv6(),
+        Some(Exit::Private(way)) => !way.outfits[0].is_ipv6(),
+        _ => false,
+    }
 }
 
-/// Sends on in fragments what [`may_cut_later`] has let through. They have no DF, so a narrower link can cut them again.
+/// Sends on in fragments what was too big for its exit. They have no DF, so a narrower link can cut them again.
 #[inline]
 fn cut_if_needed(packet: &mut Packet, exit: Option<Exit<'_>>) {
     if let Stage::Done(Fate::Forward { port }) = packet.stage

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use stitch_shared::id::VpnId;
 
 use super::arrive::to_lan_twin;
-use super::{Packet, Scene, Stage, cloud, policy};
+use super::{Packet, Scene, Stage, policy};
 use crate::datapath::{BURST, Fate, Frame};
 use crate::drop::DropReason;
 use crate::probe::Health;
@@ -40,7 +40,7 @@ pub enum Snag {
 
 #[inline]
 pub fn run<'a, F: Frame>(packets: &mut [Packet], frames: &mut [F], scene: Scene<'a>, exits: &mut [Option<Exit<'a>>]) {
-    follow_all(packets, frames, scene, entries(packets, scene), exits);
+    follow_all(packets, frames, scene, entries(packets, scene), exits, |_, _, _| false);
 }
 
 /// The route of each client's packet. Each loop loads what the next will read, and is short so that its misses overlap.
@@ -73,7 +73,8 @@ pub fn entries<'a>(packets: &[Packet], scene: Scene<'a>) -> [Option<&'a Entry>; 
     trains.map(|train| *found.get(usize::from(train))?)
 }
 
-/// Gives each client's packet the exit that its entry leads to.
+/// Gives each client's packet the exit that its entry leads to. One that is too big, and may be fragmented, takes it all
+/// the same if `is_cut_later` says so of its index, its VPN and that exit.
 #[inline(always)]
 pub fn follow_all<'a, F: Frame>(
     packets: &mut [Packet],
@@ -81,8 +82,10 @@ pub fn follow_all<'a, F: Frame>(
     scene: Scene<'a>,
     entries: [Option<&'a Entry>; BURST],
     exits: &mut [Option<Exit<'a>>],
+    is_cut_later: impl Fn(usize, u8, Option<Exit<'a>>) -> bool,
 ) {
-    for (((packet, frame), exit), entry) in packets.iter_mut().zip(frames).zip(exits).zip(entries) {
+    for (index, (((packet, frame), exit), entry)) in packets.iter_mut().zip(frames).zip(exits).zip(entries).enumerate()
+    {
         let (Stage::Client, Some(vpn), ip) = (packet.stage, packet.tally.vpn, &packet.ip) else { continue };
         match follow(entry, ip, frame.bytes(), vpn, scene, exit) {
             Ok(()) | Err(Snag::TooBig(_)) if !ip.has_hop_left(frame.bytes()) => {
@@ -94,7 +97,7 @@ pub fn follow_all<'a, F: Frame>(
                     clamp(frame.bytes_mut(), ip, *exit, vpn, scene);
                 }
             }
-            Err(Snag::TooBig(_)) if cloud::may_cut_later(ip, frame.bytes(), *exit, vpn, scene.overlay) => {
+            Err(Snag::TooBig(_)) if is_cut_later(index, vpn, *exit) && ip.may_be_split(frame.bytes()) => {
                 ip.take_hop(frame.bytes_mut());
             }
             Err(snag) => *exit = answer(packet, frame, snag, scene),

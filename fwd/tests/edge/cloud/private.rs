@@ -185,6 +185,28 @@ fn a_packet_that_must_be_split_counts_against_its_edges_limit() {
 }
 
 #[test]
+fn a_packet_that_is_too_big_goes_to_its_endpoint_or_nowhere() {
+    // Both sites have the prefix, and the route prefers site 1.
+    let key = RouteKey { vpn: 91.try_into().unwrap(), prefix: "10.7.0.0/16".parse().unwrap() };
+    let client = Client { size: 1480, may_fragment: true, ..Client::v4(5, 7) };
+    let judge = |second: Plan, sites: &[u8]| {
+        let mut lab = Clouds::new([cloud_gateway(&[], PRIVATE), Plan::site(1).config(), second.config()]);
+        let vpn = lab.configs[1].site.as_ref().unwrap().vpns[0].id;
+        let hop = |site| Via::Edge { peer: ip(&format!("10.0.0.{site}")), ports: Vec::new(), vpn };
+        lab.node(GATEWAY).learn([Change::Route(Route { key, hops: sites.iter().map(hop).collect() })]);
+        lab.judge(GATEWAY, DIRECT, Clear::to(2, client).frame())
+    };
+    let (fate, frame) = judge(Plan::site(2), &[1, 2]);
+    assert_eq!(fate, Fate::Cut { port: WAN as u16 });
+    assert_eq!(Seen::read(&frame).to.ip(), ip("198.51.100.12"));
+
+    let over_ipv6 = || Plan { ipv6: true, ..Plan::site(2) };
+    assert_eq!(judge(over_ipv6(), &[1, 2]).0, Fate::Drop(DropReason::TooBig));
+    // With no other way to take, its fragments can be routed.
+    assert!(matches!(judge(over_ipv6(), &[2]).0, Fate::Split { .. }));
+}
+
+#[test]
 fn errors_go_back_the_way_that_the_packet_came() {
     let mut lab = lab(Plan::attached(1, 1), "");
     let error = |lab: &mut Clouds, client| unwrapped(&lab.send(GATEWAY, DIRECT, Clear::to(1, client).frame())).payload;
