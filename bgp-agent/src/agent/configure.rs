@@ -110,7 +110,8 @@ impl Agent {
             "{}: role cannot change while the agent runs (change it back, or restart)",
             self.path.display()
         );
-        clouds::check_reload(&self.setup.config, &setup.config).with_context(|| self.path.display().to_string())?;
+        clouds::check_reload(&self.setup.config, &self.vpn_owners, &setup.config)
+            .with_context(|| self.path.display().to_string())?;
         self.sockets.bind(&setup)?;
         self.apply(Arc::new(setup));
         Ok(())
@@ -118,6 +119,7 @@ impl Agent {
 
     pub(super) fn apply(&mut self, setup: Arc<Setup>) {
         self.alerts.configure(&setup.config);
+        self.vpn_owners.add(&setup.config);
         setup.warnings.iter().for_each(|warning| warn!("{warning}"));
         let old = std::mem::replace(&mut self.setup, Arc::clone(&setup));
         self.configure_transport();

@@ -36,7 +36,7 @@ use report::{Clear, Request};
 use retention::Retention;
 use role::Role;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use stitch_shared::config::Identity;
+use stitch_shared::config::{Identity, VpnOwners};
 use stitch_shared::control::{self, Call, Program};
 use stitch_shared::events::{Events, Reporter};
 use stitch_shared::id::VpnId;
@@ -60,6 +60,7 @@ const EVENT_QUEUE: usize = 256;
 struct Agent {
     path: PathBuf,
     setup: Arc<Setup>,
+    vpn_owners: VpnOwners,
     sockets: Sockets,
     security: Security,
     gate: Gate,
@@ -171,6 +172,7 @@ impl Agent {
         let started = Instant::now();
         let mut agent = Self {
             path: path.into(),
+            vpn_owners: VpnOwners::default(),
             sockets,
             gate: Gate::new(security.clone())?,
             security,

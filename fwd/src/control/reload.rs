@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow, ensure};
-use stitch_shared::config::{Config, Idle, VpnOwners};
+use stitch_shared::config::{Config, Idle};
 use stitch_shared::systemd;
 use tracing::{error, info};
 
@@ -80,7 +80,8 @@ impl Forwarder {
             self.metrics = metrics;
         }
         self.crew.signals.spin.store(config.forwarder.idle == Idle::Spin, Relaxed);
-        (self.has_bgp, self.vpn_owners) = (config.bgp.is_some(), VpnOwners::of(&config));
+        self.has_bgp = config.bgp.is_some();
+        self.vpn_owners.add(&config);
         self.watch.configure(&config);
         self.writer.configure(&config);
         self.writer.establish(associations);

@@ -49,14 +49,22 @@ impl Cloud {
     }
 }
 
-/// The tenant of each VPN. A route names only its VPN, so one that outlived a change of owner would cross tenants.
-#[derive(Clone, Debug)]
+/// The tenant of each VPN that a program has run with. A route names only its VPN, so one that outlived a change of
+/// owner would land in another tenant.
+#[derive(Clone, Debug, Default)]
 pub struct VpnOwners(HashMap<VpnId, Option<Vni>>);
 
 impl VpnOwners {
     /// Those of `config`.
     pub fn of(config: &Config) -> Self {
-        Self(config.sites().flat_map(|(_, site)| &site.vpns).map(|vpn| (vpn.id, vpn.tenant)).collect())
+        let mut owners = Self::default();
+        owners.add(config);
+        owners
+    }
+
+    /// Adds those of a config that has come into force. A VPN that it lacks keeps its owner.
+    pub fn add(&mut self, config: &Config) {
+        self.0.extend(config.sites().flat_map(|(_, site)| &site.vpns).map(|vpn| (vpn.id, vpn.tenant)));
     }
 
     /// Refuses a config that gives one of these VPNs to another tenant.

@@ -1,6 +1,6 @@
 //! Reloads, stops and crashes, under traffic.
 
-use stitch_tests::daemon::{Signal, complaint};
+use stitch_tests::daemon::{Signal, complaint, stdout};
 use stitch_tests::delivered::Delivered;
 use stitch_tests::packet::Packet;
 use stitch_tests::{ip, wait_until};
@@ -83,14 +83,29 @@ fn a_rejected_config_changes_nothing() {
 }
 
 #[test]
-fn the_forwarder_does_not_let_a_vpn_pass_to_another_tenant() {
+fn neither_program_lets_a_vpns_id_pass_to_another_tenant() {
     isolated(|| {
-        let owned_by = |tenant| {
-            CONFIG.and(&format!("[[tenant]]\nname = 'zeta'\nvni = 8\n[[vpn]]\nname = 'v'\nid = 1\ntenant = '{tenant}'"))
+        let with_vpn = |id, tenant| {
+            let vpn = format!("[[vpn]]\nname = 'v'\nid = {id}\ntenant = '{tenant}'");
+            CONFIG.and("[[tenant]]\nname = 'zeta'\nvni = 8").and(&vpn)
         };
-        let lab = Lab::start(&owned_by("acme"));
-        lab.node.configure(&owned_by("zeta"));
-        assert_says(&complaint(lab.forwarder.command(&["reload"])), &["VPN ID 1 was another tenant's"]);
+        let lab = Lab::start(&with_vpn(1, "acme"));
+        let agent = lab.node.agent();
+        let reload = |id, tenant| {
+            lab.node.configure(&with_vpn(id, tenant));
+            [&lab.forwarder, &agent].map(|program| program.command(&["reload"]))
+        };
+        let is_taken = |id, tenant| reload(id, tenant).into_iter().for_each(|output| _ = stdout(output));
+        let is_refused = |id, tenant| {
+            for output in reload(id, tenant) {
+                assert_says(&complaint(output), &[&format!("VPN ID {id} was another tenant's")]);
+            }
+        };
+        is_refused(1, "zeta");
+        is_taken(2, "zeta");
+        is_refused(1, "zeta");
+        is_taken(1, "acme");
+        is_refused(2, "acme");
     });
 }
 

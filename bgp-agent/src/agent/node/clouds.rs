@@ -37,12 +37,12 @@ pub struct Cloud {
 }
 
 /// Refuses a reload that sessions or the ring could not follow.
-pub fn check_reload(old: &Config, new: &Config) -> Result<()> {
+pub fn check_reload(old: &Config, owners: &VpnOwners, new: &Config) -> Result<()> {
     ensure!(
         old.clouds.is_empty() == new.clouds.is_empty(),
         "a gateway's first [[vpn]] cannot come, nor its last go, while the agent runs (change it back, or restart)"
     );
-    VpnOwners::of(old).check(new).map_err(anyhow::Error::msg)
+    owners.check(new).map_err(anyhow::Error::msg)
 }
 
 impl Clouds {
