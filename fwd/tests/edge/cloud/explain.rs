@@ -1,7 +1,9 @@
 //! `explain` on a gateway that ends tunnels, beside the packets that it speaks of.
 
+use stitch_fwd::drop::DropReason;
 use stitch_shared::explain::{Outcome, Question};
 
+use super::private::PRIVATE;
 use super::*;
 use crate::explain::{answer, says};
 
@@ -29,9 +31,48 @@ fn a_question_about_a_vpn_goes_to_its_tenant() {
 
 #[test]
 fn a_private_edge_has_cleartext() {
-    let mut lab = Clouds::new([cloud_gateway(&[], super::private::PRIVATE)]);
+    let mut lab = Clouds::new([cloud_gateway(&[], PRIVATE)]);
     assert_eq!(lab.trip(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 1)), [(GATEWAY, DIRECT)]);
     for [from, to] in [["10.9.1.2", "10.5.1.2"], ["10.0.0.5", "v1"]] {
         says(&mut lab, GATEWAY, Question::new(from, to), Outcome::Passes, &["private, in clear, on port direct"]);
+    }
+}
+
+#[test]
+fn the_command_that_an_edge_gives_for_its_gateway_is_answered() {
+    let mut lab = Clouds::new([cloud_gateway(&[], PRIVATE), Plan::attached(1, 1).config()]);
+    lab.run(2 * SECOND);
+    let next = says(&mut lab, 1, Question::new("10.1.1.2", "10.9.1.2"), Outcome::Passes, &[]).next.unwrap();
+    let (start, spi) = next.split_once(" --spi 0x").unwrap();
+    assert!(start.ends_with("explain 10.0.0.1 10.255.0.1 --tenant 1"), "{next}");
+    let ask = |to, spi| Question { tenant: Some("1".into()), spi: Some(spi), ..Question::new("10.0.0.1", to) };
+    let own = u32::from_str_radix(spi, 16).unwrap();
+    says(&mut lab, GATEWAY, ask("10.255.0.1", own), Outcome::Passes, &[&format!("{spi} in")]);
+    // The SPI decides whether what is for a private edge is decrypted.
+    says(&mut lab, GATEWAY, ask("10.0.0.5", own), Outcome::Passes, &["private, in clear"]);
+    says(&mut lab, GATEWAY, ask("10.0.0.5", 4096), Outcome::Passes, &["delivery"]);
+    says(&mut lab, GATEWAY, Question::new("10.0.0.5", "10.0.0.1"), Outcome::Passes, &["private, in clear", " out, "]);
+}
+
+#[test]
+fn one_tenants_default_route_does_not_answer_for_anothers_edges() {
+    let default = "[[route]]\nvpn = 'v1'\nprefix = '0.0.0.0/0'\nvia = '10.9.1.254'";
+    let edges = [1, 2].map(|site| Plan { tenant: 2, ..Plan::attached(site, 1) }.config());
+    let mut lab = Clouds::new([cloud_gateway(&[], default)].into_iter().chain(edges));
+    let question = Question::new("10.0.0.1", "10.0.0.2");
+    assert!(answer(&mut lab, GATEWAY, &question).unwrap_err().to_string().contains("t1, t2"));
+    says(&mut lab, GATEWAY, Question { tenant: Some("t2".into()), ..question }, Outcome::Passes, &["delivery"]);
+}
+
+#[test]
+fn no_sa_is_blamed_for_a_private_edge() {
+    for (from, to, reason, words) in [
+        ("172.16.0.5", "203.0.113.5", DropReason::NoRoute, "give port direct a route to it"),
+        ("private =", "enabled = false\nprivate =", DropReason::Suspended, "edge 10.0.0.5 is suspended"),
+    ] {
+        let mut lab = Clouds::new([cloud_gateway(&[], &PRIVATE.replace(from, to))]);
+        lab.drops(GATEWAY, CLOUD[0], Client::v4(9, 5).numbered(CLOUD[0], 1), reason);
+        let explanation = says(&mut lab, GATEWAY, Question::new("10.9.1.2", "10.5.1.2"), Outcome::Blocked, &[words]);
+        assert_eq!(explanation.drop_reason.as_deref(), Some(reason.name()));
     }
 }

@@ -10,10 +10,11 @@ use stitch_fwd::drop::DropReason::{self, *};
 use stitch_fwd::ike::{Amount, Direction, Mirror, Policy, Selector, State, Tunnel};
 use stitch_shared::auth::Secret;
 use stitch_shared::config::Config;
-use stitch_shared::explain::Question;
+use stitch_shared::explain::{Outcome, Question};
 use stitch_shared::state::{Change, Route, RouteKey, Via};
 
 use self::kernel::{Tables, state};
+use crate::explain::says;
 use crate::lab::Lab;
 use crate::stranger::*;
 use crate::world::*;
@@ -277,6 +278,10 @@ fn a_learned_route_does_not_bring_a_second_vpn_into_an_sa() {
         .node(0)
         .learn([Change::Route(Route { key: RouteKey { vpn, prefix: "10.2.1.0/24".parse().unwrap() }, hops })]);
     node.lab.drops(0, BLUE, Client::v4(1, 2).numbered(BLUE, 1), WrongVpn);
+    node.lab.drops(0, WAN, TWO.nth(1), WrongVpn);
+    for question in [Question::new("red", "10.0.0.2"), Question::new("10.0.0.2", "red")] {
+        says(&mut node.lab, 0, question, Outcome::Blocked, &["wrong_vpn", "several VPNs"]);
+    }
 }
 
 #[test]
@@ -319,6 +324,7 @@ fn explain_knows_the_sas_and_their_selectors() {
     for (from, to, reason, words) in [
         ("10.1.1.2", "10.2.1.2", None, "0x00001000 out to edge 10.0.0.2, from IKE, for 10.1.1.0/24 > 10.2.1.0/24"),
         ("10.2.1.2", "10.1.1.2", None, "0x00001000 in, from IKE"),
+        ("10.1.1.2", "10.2.1.2", None, "next hop  198.51.100.12"),
         ("10.1.1.2", "10.2.2.2", Some("outside_selectors"), "is only for 10.1.1.0/24 > 10.2.1.0/24"),
         ("10.2.2.2", "10.1.1.2", Some("outside_selectors"), "is only for 10.2.1.0/24 > 10.1.1.0/24"),
         ("10.1.1.2", "10.3.1.2", Some("no_sa"), "IKE has given none with edge 10.0.0.3"),
@@ -344,20 +350,34 @@ fn a_peer_has_no_trusted_port_around_its_selectors() {
     }
 }
 
-#[test]
-fn a_gateways_peer_has_its_tenants_limit_for_edges() {
-    let mut config = gateway(
-        1,
-        &[],
-        "[[tenant]]\nname = 't3'\nvni = 3\nedge-rate-limit = { rate = 1, burst = 2500 }
+/// A gateway whose tenant has these keys, and site 2 as its peer.
+fn on_gateway(keys: &str) -> Node {
+    let text = format!(
+        "[[tenant]]\nname = 't3'\nvni = 3\n{keys}
         [[vpn]]\nname = 'v'\nid = 1\ntenant = 't3'
         [[port]]\nname = 'v'\ndevice = 'v'\nvpn = 'v'\naddresses = '10.1.1.1/24'
         [[route]]\nvpn = 'v'\nprefix = '10.2.0.0/16'\nedge = '10.0.0.2'
-        [[ike]]\nif-id = 2\ntenant = 't3'\nedge = '10.0.0.2'",
+        [[ike]]\nif-id = 2\ntenant = 't3'\nedge = '10.0.0.2'"
     );
+    let mut config = gateway(1, &[], &text);
     config.ports[WAN].addresses = vec!["198.51.100.11/24".parse().unwrap()];
-    let mut node = Node::with(config, |_| {});
+    Node::with(config, |_| {})
+}
+
+#[test]
+fn a_gateways_peer_has_its_tenants_limit_for_edges() {
+    let mut node = on_gateway("edge-rate-limit = { rate = 1, burst = 2500 }");
     let nth = |number| TWO.seal(number, &Client { size: 1000, ..Client::v4(2, 1) }.numbered(RED, 1)[14..], 4);
     (1..=2).for_each(|number| node.receives(nth(number), RED));
     node.lab.drops(0, WAN, nth(3), RateLimited);
+}
+
+#[test]
+fn a_suspended_peer_neither_sends_nor_receives_and_explain_says_so() {
+    let mut node = on_gateway("[[edge]]\nid = '10.0.0.2'\ntenant = 't3'\nenabled = false");
+    node.lab.drops(0, WAN, TWO.nth(1), Suspended);
+    assert_eq!(node.send(), Err(Suspended));
+    for question in [Question::new("10.1.1.2", "10.2.1.2"), Question::new("10.2.1.2", "10.1.1.2")] {
+        says(&mut node.lab, 0, question, Outcome::Blocked, &["edge 10.0.0.2 is suspended"]);
+    }
 }

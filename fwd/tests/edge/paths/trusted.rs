@@ -7,6 +7,7 @@ use stitch_shared::config::Config;
 use stitch_shared::explain::{Outcome, Question};
 use stitch_shared::state::*;
 
+use crate::explain::says;
 use crate::lab::Lab;
 use crate::world::{Link, *};
 
@@ -128,6 +129,26 @@ fn explain_says_what_goes_in_clear_and_what_may_not() {
         let is_told = explanation.to_string().contains(words);
         assert!(is_told && (explanation.outcome == Outcome::Blocked) == is_blocked, "{explanation}");
     }
+}
+
+#[test]
+fn explain_follows_the_other_edges_always_encrypt_both_ways() {
+    let mut lab = Lab::new([plan(1, BOTH).config(), with_blue_encrypted(plan(2, BOTH).config())]);
+    assert_eq!([sends(&mut lab, RED), sends(&mut lab, BLUE)], [GRE, ESP]);
+    says(&mut lab, 0, Question::new("red", "10.0.0.2"), Outcome::Passes, &["trusted, in clear"]);
+    says(&mut lab, 0, Question::new("blue", "10.0.0.2"), Outcome::Passes, &[" out, aes"]);
+
+    lab.barred = Some(ESP);
+    lab.run(SECOND);
+    says(&mut lab, 1, Question::new("10.0.0.1", "red"), Outcome::Passes, &["in clear, from 198.51.100.11"]);
+    says(&mut lab, 1, Question::new("10.0.0.1", "blue"), Outcome::Blocked, &["stopped answering"]);
+}
+
+#[test]
+fn explain_blames_no_sa_for_an_edge_that_has_only_trusted_ports() {
+    let mut lab = Lab::cold([plan(1, CLEAR).config()]);
+    introduce(&mut lab, 2, 12, 9);
+    says(&mut lab, 0, Question::new("red", "10.2.1.2"), Outcome::Blocked, &["only trusted ports", "routing domain"]);
 }
 
 #[test]

@@ -1,11 +1,12 @@
 //! On a gateway that ends tunnels: a question about a VPN goes to its tenant's writer, which answers as an edge's does.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use stitch_shared::explain::{Answer, Explanation, Question, Unclear, join};
 use stitch_shared::id::Vni;
 
-use super::gateway::suspended;
+use super::suspended;
 use crate::probe::{Path, Reading};
 use crate::tables::Writer;
 use crate::wire::ip::Address;
@@ -19,13 +20,19 @@ impl Writer {
         let mut clouds: Vec<_> = clouds.map(|(vni, guest)| (self.fit(vni, guest, question), vni, guest)).collect();
         let best = clouds.iter().map(|&(fit, ..)| fit).max().filter(|&fit| fit > 0)?;
         clouds.retain(|&(fit, ..)| fit == best);
-        let [(_, vni, guest)] = clouds[..] else {
-            let names = join(clouds.iter().map(|&(_, vni, _)| name(vni)), ", ");
+        let names = || clouds.iter().map(|&(_, vni, _)| vni).chain(self.rivals(clouds[0].1, question)).map(name);
+        let ([(_, vni, guest)], 1) = (&clouds[..], names().count()) else {
+            let names = join(BTreeSet::from_iter(names()), ", ");
             return Some(Err(Unclear::Other(format!(
                 "the ends fit several tenants: {names} (choose one with --tenant)"
             ))));
         };
 
+        let vni = *vni;
+        let rules = match question.rules() {
+            Ok(rules) => rules,
+            Err(unclear) => return Some(Err(unclear)),
+        };
         let mut explanation = Explanation::new(self.id, "gateway");
         if !self.next.tenants[&vni].enabled {
             explanation.end(Err(suspended("tenant", format!("tenant {}", name(vni)), "[[tenant]]")));
@@ -37,8 +44,23 @@ impl Writer {
             let (_, far) = self.next.overlay_of(reading.path.far).filter(|(overlay, _)| overlay.site.vni == vni)?;
             Some(Reading { path: Path { far, ..reading.path }, ..*reading })
         });
-        let (question, own) = (Question { tenant: None, ..question.clone() }, own.collect::<Vec<_>>());
-        Some(question.check_for("edge").and_then(|()| site.explain(guest, overlay, &question, &own, explanation)))
+        // An edge that sends to the cloud names these in the command that it gives for its gateway.
+        if question.egress.is_some() || question.ttl.is_some() || !rules.is_empty() {
+            explanation.note("rules", "the header ends here, and only the sender's edge checks what it asks for");
+        }
+        Some(site.explain(guest, overlay, question, &own.collect::<Vec<_>>(), explanation))
+    }
+
+    /// The other tenants whose transit a question may be about. A default route fits their edges' IDs too.
+    fn rivals(&self, vni: Vni, question: &Question) -> Vec<Vni> {
+        let (Ok(from), Ok(to), None, None) =
+            (question.from.parse(), question.to.parse(), &question.tenant, &question.vpn)
+        else {
+            return Vec::new();
+        };
+        let has = |vni, end| self.next.edges.named(vni, end).is_some();
+        let is_rival = |&other: &Vni| [from, to].into_iter().any(|end| has(other, end) && !has(vni, end));
+        self.next.tenants.keys().copied().filter(is_rival).collect()
     }
 
     /// How many of the things that the question names are known to a tenant's cloud, and not to transit.
@@ -48,7 +70,8 @@ impl Writer {
         let is_own = |name: &&String| match name.parse::<IpAddr>() {
             Ok(address) if address == self.id => true,
             Ok(address) if let Some(edge) = self.next.edges.named(vni, address) => {
-                overlay.member(edge.key.id).is_some_and(|member| member.private.is_some())
+                let is_transit = question.spi.is_some_and(|spi| !overlay.receivers.contains_key(&spi));
+                !is_transit && overlay.member(edge.key.id).is_some_and(|member| member.private.is_some())
             }
             Ok(address) => {
                 let (ipv6, bits) = (address.is_ipv6(), Address::from(address).bits(address.is_ipv6()));

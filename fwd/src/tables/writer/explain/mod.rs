@@ -10,6 +10,7 @@ use std::net::IpAddr;
 use stitch_shared::config::Steering;
 use stitch_shared::explain::{Answer, Explanation, Missing, Question};
 
+pub use self::gateway::suspended;
 use super::Writer;
 use crate::MILLISECOND;
 use crate::drop::DropReason;

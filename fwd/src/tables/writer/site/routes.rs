@@ -109,11 +109,30 @@ impl SiteWriter {
         }
     }
 
+    /// Where the first of a VPN's routes to an edge leads. Only a route has that edge's own ID for the VPN.
+    pub(super) fn target_for(&self, vpn: VpnId, edge: NodeId) -> Option<Target> {
+        let configured = self.configured_routes.iter().filter_map(|(key, to)| match *to {
+            Configured::Edge(id, far) if (key.vpn, id) == (vpn, edge) => Some((key, far)),
+            _ => None,
+        });
+        let learned = || {
+            let routes = self.learned_routes.iter().filter(|(key, _)| key.vpn == vpn);
+            routes.flat_map(|(_, route)| &route.value.hops).find_map(|hop| match *hop {
+                Via::Edge { peer, ref ports, vpn } if peer == edge => self.reach(peer, ports, vpn),
+                _ => None,
+            })
+        };
+        configured.min().and_then(|(_, far)| self.reach(edge, &[], far)).or_else(learned)
+    }
+
+    fn reach(&self, edge: NodeId, ports: &[u32], far: VpnId) -> Option<Target> {
+        Some(Target::Reach(self.peers.get(&edge)?.reaches.get(ports)?.0, far))
+    }
+
     fn install(&self, key: RouteKey, overlay: &mut Overlay) {
         let Some(vpn) = overlay.site.vpn_index(key.vpn.get()) else { return };
-        let reach = |id, ports: &[u32], vpn| Some(Target::Reach(self.peers.get(&id)?.reaches.get(ports)?.0, vpn));
         let target = |hop: &Via| match *hop {
-            Via::Edge { peer, ref ports, vpn } => reach(peer, ports, vpn),
+            Via::Edge { peer, ref ports, vpn } => self.reach(peer, ports, vpn),
             Via::Router(via) => {
                 let on_link = self.subnets.iter().filter(|(_, vpn, net)| *vpn == key.vpn && net.contains(&via));
                 on_link.max_by_key(|(.., net)| net.prefix_len()).map(|&(port, ..)| Target::Lan(port, Some(via)))
@@ -121,7 +140,7 @@ impl SiteWriter {
         };
         let mut targets: Vec<_> = match (self.configured_routes.get(&key), self.learned_routes.get(&key)) {
             (Some(&Configured::To(target)), _) => vec![target],
-            (Some(&Configured::Edge(id, vpn)), _) => reach(id, &[], vpn).into_iter().collect(),
+            (Some(&Configured::Edge(id, vpn)), _) => self.reach(id, &[], vpn).into_iter().collect(),
             (None, route) => route.iter().flat_map(|route| &route.value.hops).filter_map(target).collect(),
         };
         let first = (!targets.is_empty()).then(|| targets.remove(0));

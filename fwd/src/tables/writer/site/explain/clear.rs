@@ -47,17 +47,30 @@ impl Walk<'_> {
 
     /// Whether the edge's packets can come only in clear. If so, this has told of them.
     pub fn receive_in_clear(&mut self, id: NodeId) -> Result<bool, Missing> {
-        let known = &self.site.peers[&id];
-        if known.trust.courses.is_empty() || known.tunnels.values().any(|tunnel| tunnel.sending().is_some()) {
-            return Ok(false);
-        }
+        let has_sa = self.site.peers[&id].tunnels.values().any(|tunnel| tunnel.sending().is_some());
+        let Some(sources) = self.clear_sources(id).filter(|_| !has_sa) else { return Ok(false) };
         self.member(id, DropReason::WrongVpn)?;
         if self.overlay.site.vpns[usize::from(self.vpn)].always_encrypt {
             return Err(self.must_encrypt(id));
         }
-        let sources = join(known.trust.courses.iter().map(|(_, course)| course.to.ip()), " or ");
         self.explanation.ok("vpn", format!("edge {id} may send into it, in clear from {sources}"));
         Ok(true)
+    }
+
+    /// The addresses from which the edge's cleartext is taken, if there are any.
+    pub fn clear_sources(&self, id: NodeId) -> Option<String> {
+        let courses = &self.site.peers[&id].trust.courses;
+        (!courses.is_empty()).then(|| join(courses.iter().map(|(_, course)| course.to.ip()), " or "))
+    }
+
+    /// Why nothing can be sent to the edge, if it has trusted ports and no others.
+    pub fn strands_trusted(&self, id: NodeId, reason: DropReason) -> Option<Missing> {
+        let known = &self.site.peers[&id];
+        let is_only_trusted = !known.trusted_ports().is_empty() && known.peer()?.ports.is_empty();
+        let cause =
+            self.no_trusted(id).unwrap_or_else(|| "the policy, or the underlay's routes, leave them out".into());
+        let text = format!("edge {id} has only trusted ports, and {cause}");
+        is_only_trusted.then(|| dropped("path", reason, text, "mend that, or give both edges a port that takes ESP"))
     }
 
     pub fn must_encrypt(&self, id: NodeId) -> Missing {

@@ -6,14 +6,12 @@ use stitch_shared::id::NodeId;
 use super::Walk;
 use crate::drop::DropReason;
 use crate::tables::overlay::PrivateWay;
-use crate::tables::writer::explain::dropped;
+use crate::tables::writer::explain::{dropped, suspended};
 
 impl Walk<'_> {
     pub fn enabled(&self, id: NodeId) -> Result<(), Missing> {
         let is_suspended = self.overlay.member(id).is_some_and(|member| !member.enabled);
-        let suspended =
-            || Missing::new("edge", format!("edge {id} is suspended"), "remove enabled = false from its [[edge]]");
-        if is_suspended { Err(suspended()) } else { Ok(()) }
+        if is_suspended { Err(suspended("edge", format!("edge {id}"), "[[edge]]")) } else { Ok(()) }
     }
 
     /// Whether the edge is private. If so, this has told of its packets.
@@ -26,6 +24,17 @@ impl Walk<'_> {
         self.writer.explain_port(private.port.into())?;
         self.explanation.ok("path", format!("private, in clear, on port {}", self.port_name(private.port.into())));
         Ok(true)
+    }
+
+    /// Why nothing can be sent to the edge, if it is private.
+    pub fn strands_private(&self, id: NodeId, reason: DropReason) -> Option<Missing> {
+        let private = self.overlay.member(id)?.private?;
+        let port = self.port_name(private.port.into());
+        Some(self.writer.explain_port(private.port.into()).err().unwrap_or_else(|| {
+            let text =
+                format!("edge {id} is private, and its cleartext cannot leave by port {port}: {}", reason.cause());
+            dropped("path", reason, text, format!("give port {port} a route to it, and keep its routes in its own VPN"))
+        }))
     }
 
     /// A packet leaves by `way`, for the one of `edges` that it belongs to.

@@ -65,7 +65,8 @@ impl<'a> Walk<'a> {
 
     fn run(&mut self, [from, to]: [End; 2], packet: (&Ip, &[u8])) -> Result<(), Missing> {
         self.explanation.ok("vpn", format!("{}, ID {}", self.vpn_name(), self.vpn_id()));
-        if let (End::Edge(from), End::Edge(_)) = (from, to) {
+        // A gateway passes a private edge's traffic on to another edge.
+        if let (End::Edge(from), End::Edge(_), None) = (from, to, &self.overlay.members) {
             self.explanation.unsure("sender", "this edge is neither end", format!("ask edge {from}, or a gateway"));
             return Ok(());
         }
@@ -125,8 +126,8 @@ impl<'a> Walk<'a> {
         let entry = match to {
             End::Site(_) => return self.lan(),
             End::Edge(id) => {
-                let reach = self.member(id, DropReason::NoVpnRoute)?.reaches.values().next();
-                whole = reach.map(|&(number, _)| Entry { first: Target::Reach(number, self.vpn_id()), others: None });
+                self.member(id, DropReason::NoVpnRoute)?;
+                whole = self.site.target_for(self.vpn_id(), id).map(|first| Entry { first, others: None });
                 let routes = self.site.peers[&id].vpns[&self.vpn_id()];
                 self.explanation.ok("route", format!("{routes} of the VPN's routes lead to edge {id}"));
                 whole.as_ref()

@@ -22,11 +22,20 @@ impl<'a> Walk<'a> {
     pub fn receive_from(&mut self, id: NodeId, packet: Option<(&Ip, &[u8])>) -> Result<(), Missing> {
         let Some(Negotiated { receiving, .. }) = self.negotiated(id) else { return self.receive(id) };
         self.explanation.path.push(id);
+        self.enabled(id)?;
         receiving.first().ok_or_else(|| no_sa(id, DropReason::UnknownSpi))?;
         let holding = receiving.iter().find(|(_, scope)| packet.is_none_or(|(ip, frame)| scope.holds(ip, frame)));
         let (sa, scope) = holding.ok_or_else(|| outside(id, receiving.iter().map(|(_, scope)| scope)))?;
         self.explanation.ok("sa", format!("SPI {:#010x} in, {}", sa.spi, terms(scope)));
-        self.member(id, DropReason::WrongVpn).map(drop)
+        self.sole_vpn(id)
+    }
+
+    /// Nothing inside the SA names a VPN, so the peer must be in this one alone.
+    fn sole_vpn(&self, id: NodeId) -> Result<(), Missing> {
+        let only = self.member(id, DropReason::WrongVpn)?.membership(&self.overlay.site).only;
+        let text = format!("routes of several VPNs lead to edge {id}, and an SA from IKE carries only one");
+        let fix = "give its [[ike]] an ID that no edge in BGP has";
+        only.map(drop).ok_or_else(|| dropped("vpn", DropReason::WrongVpn, text, fix))
     }
 
     /// A packet is to leave for one of these edges, if that is a peer of this kind.
@@ -38,25 +47,32 @@ impl<'a> Walk<'a> {
     ) -> Option<Result<(), Missing>> {
         let &(id, _) = edges.first()?;
         let sending = &self.negotiated(id)?.sending;
+        matches!(forecast, Forecast::Tunnel(_) | Forecast::Drop(_))
+            .then(|| self.send_on(id, sending, forecast, is_real))
+    }
+
+    fn send_on(&mut self, id: NodeId, all: &[Sending], forecast: &Forecast<'_>, is_real: bool) -> Result<(), Missing> {
+        self.enabled(id)?;
         let is_chosen = |it: &&Sending| matches!(forecast, Forecast::Tunnel(way) if Arc::ptr_eq(&way.sa, &it.0));
-        let Some((sa, scope, [_, to])) = sending.iter().find(is_chosen).or(sending.first()) else {
-            return Some(Err(no_sa(id, DropReason::NoSa)));
-        };
-        match *forecast {
+        let (sa, scope, [_, to]) =
+            all.iter().find(is_chosen).or(all.first()).ok_or_else(|| no_sa(id, DropReason::NoSa))?;
+        self.sole_vpn(id)?;
+        let port = match *forecast {
+            Forecast::Tunnel(way) => Some(way.outfit.port.into()),
             Forecast::Drop(DropReason::OutsideSelectors) if is_real => {
-                return Some(Err(outside(id, sending.iter().map(|(_, scope, _)| scope))));
+                return Err(outside(id, all.iter().map(|(_, scope, _)| scope)));
             }
-            Forecast::Drop(DropReason::OutsideSelectors) | Forecast::Tunnel(_) => {}
-            Forecast::Drop(reason) => {
+            Forecast::Drop(reason) if reason != DropReason::OutsideSelectors => {
                 let fix = "give it a route from the port with the SA's address, and let the policy use direct paths";
-                return Some(Err(dropped("path", reason, format!("there is none to {}", to.ip()), fix)));
+                return Err(dropped("path", reason, format!("there is none to {}", to.ip()), fix));
             }
-            _ => return None,
-        }
+            _ => None,
+        };
         self.explanation.ok("sa", format!("SPI {:#010x} out to edge {id}, {}", sa.spi, terms(scope)));
         self.explanation.note("path", format!("direct to {}; IKE watches it, and no probe does", to.ip()));
         self.explanation.path.push(id);
-        Some(Ok(()))
+        let hop = self.writer.next.underlay.hop_by(port, to.ip());
+        hop.map_or(Ok(()), |hop| self.writer.explain_hop(hop, &mut self.explanation))
     }
 }
 

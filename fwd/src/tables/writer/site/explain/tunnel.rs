@@ -56,10 +56,17 @@ impl<'a> Walk<'a> {
         self.explanation.ok("vpn", format!("edge {id} may send into it"));
         self.explanation.next = Some(format!("on edge {id}, which chooses the path, the same command"));
 
+        let takes_clear = !self.overlay.site.vpns[usize::from(self.vpn)].always_encrypt;
+        if let Some(sources) = self.clear_sources(id).filter(|_| takes_clear) {
+            self.explanation.note("vpn", format!("it may also send in clear, from {sources}"));
+        }
+
         // Probes go there and back, so this edge's own tell of the way in too.
-        match known.paths.iter().map(|candidate| candidate.verdict.health).min() {
+        let paths = known.paths.iter().filter(|it| takes_clear || it.path.far != Far::Trusted(id));
+        match paths.map(|candidate| candidate.verdict.health).min() {
+            None if !known.paths.is_empty() => return Err(self.must_encrypt(id)),
             Some(Health::Up | Health::Damped) => self.explanation.ok("path", format!("edge {id} answers probes")),
-            Some(Health::Down) => return Err(silent(id, "any path")),
+            Some(Health::Down) => return Err(silent(id, "any path that the VPN may take")),
             Some(Health::Unknown) | None => self.unanswered(id, association),
         }
         Ok(())
@@ -117,11 +124,14 @@ impl<'a> Walk<'a> {
     /// Why the policy with this index has no way to the reach `number` of an edge.
     pub fn stranded(&mut self, id: NodeId, number: u32, policy: usize, reason: DropReason) -> Missing {
         let (known, steering) = (&self.site.peers[&id], &self.overlay.site.steerings[policy]);
+        if let Some(missing) = self.enabled(id).err().or_else(|| self.strands_private(id, reason)) {
+            return missing;
+        }
         if reason == DropReason::MustEncrypt {
             return self.must_encrypt(id);
         }
         match self.keyed(id, reason) {
-            Err(missing) => return missing,
+            Err(missing) => return self.strands_trusted(id, reason).unwrap_or(missing),
             Ok((tunnel, it)) => {
                 self.explanation.ok("sa", format!("SPI {:#010x} out, {}", it.data.outbound.spi, self.terms(tunnel, it)))
             }
