@@ -195,19 +195,25 @@ fn flows_stay_cached_while_the_index_grows() {
 
 #[test]
 fn an_edge_that_starts_flow_after_flow_evicts_nobodys() {
-    let mut rig = Rig::with(|config| {
-        no_replay_check(config);
-        config.forwarder.flow_cache = 4096;
-    });
-    rig.forwards(PUNE.to(LIMA.id));
-    (1..=6000).for_each(|spi| assert!(rig.passes(OSLO.to(LIMA.id).spi(spi))));
-    for packet in [PUNE.to(LIMA.id), PUNE.to(LIMA.id).spi(77)] {
-        rig.forwards(&packet);
-        let (hits, misses) = rig.cache();
-        rig.forwards(&packet);
-        assert_eq!(rig.cache(), (hits + 1, misses));
-    }
-    assert_eq!(rig.stats[0].cache.evictions.get(), 0);
+    let others_are_cached = |_| {
+        let mut rig = Rig::with(|config| {
+            no_replay_check(config);
+            config.forwarder.flow_cache = 4096;
+        });
+        rig.forwards(PUNE.to(LIMA.id));
+        (1..=6000).for_each(|spi| assert!(rig.passes(OSLO.to(LIMA.id).spi(spi))));
+        let is_cached = |packet| {
+            rig.forwards(packet);
+            let (hits, misses) = rig.cache();
+            rig.forwards(packet);
+            rig.cache() == (hits + 1, misses)
+        };
+        let are_cached = [PUNE.to(LIMA.id), PUNE.to(LIMA.id).spi(77)].iter().all(is_cached);
+        assert_eq!(rig.stats[0].cache.evictions.get(), 0);
+        are_cached
+    };
+    // By a hash with a secret seed, two edges have one share on one gateway in 65,535.
+    assert!((0..2).any(others_are_cached));
 }
 
 #[test]

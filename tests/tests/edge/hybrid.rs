@@ -106,6 +106,10 @@ fn all_four_paths_carry_traffic_and_only_the_private_one_in_clear() {
         assert_eq!([&row["port"], &row["to"]], ["mpls", "198.19.2.2 mpls-in-gre"]);
         goes(&net, &mut corp, "mpls2", || Seen::Clear(LABEL));
         one.meets(&two);
+        wait_until("the way back to be in clear too", || {
+            two.flow_to(&one).opens();
+            one.forwarder().show("counters")["cleartext"][0]["received"].as_u64() > Some(0)
+        });
         let learned = &one.daemon(AGENT).show("edges")[0]["trusted_ports"][0];
         assert_eq!([&learned["addresses"], &learned["encrypted_vpns"]], [&json!(["198.19.2.2"]), &json!([2])]);
 

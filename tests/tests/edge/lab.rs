@@ -6,12 +6,12 @@ use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
-use stitch_tests::daemon::{complaint, program};
+use stitch_tests::daemon::{complaint, program, stdout};
 use stitch_tests::lab::{STATE, command, forwarded, lab, node};
 use stitch_tests::namespace::{contained, sh};
-use stitch_tests::wait_until;
+use stitch_tests::{wait_for, wait_until};
 
-use crate::capture::Capture;
+use crate::capture::{Capture, is_cleartext};
 use crate::flow::{BURST, Flow};
 use crate::node::{AGENT, FORWARDER, Server};
 
@@ -32,6 +32,11 @@ fn processes() -> Vec<String> {
     stats.filter_map(name).filter(|name| name != own.trim_end()).collect()
 }
 
+/// What `status` prints once all is well. Its own ping has little patience.
+fn status() -> String {
+    wait_for("the lab to be well", || Some(run("status")).filter(|output| output.status.success()).map(stdout))
+}
+
 #[track_caller]
 fn nothing_is_left() {
     // iproute2 keeps its directory.
@@ -44,12 +49,12 @@ fn nothing_is_left() {
 fn the_hosts_meet_through_three_gateways() {
     contained(|| {
         assert!(lab("up").contains("The lab is up"));
-        assert!(lab("status").contains("host1 reaches host2"));
         // On a loaded machine the lab's own timers would take links away, and each time for longer.
         for name in ["edge1", "edge2", "gw1", "gw2", "gw3"] {
             sh(&format!("sed -i '/^.probes.$/a multiplier = 20' {STATE}/{name}.toml"));
             lab(&format!("{name} fwd reload"));
         }
+        assert!(status().contains("host1 reaches host2"));
         for name in ["edge1", "edge2", "gw1", "gw2", "gw3", "rr"] {
             let check = run(&format!("{name} bgp check"));
             assert!(check.status.success() && !format!("{check:?}").contains("warning"), "{check:?}");
@@ -74,7 +79,7 @@ fn the_hosts_meet_through_three_gateways() {
                 let (capture, before) =
                     (Capture::on(&node(link), "gw1"), Vec::from_iter(gateways.iter().map(|it| forwarded(it))));
                 (0..BURST).for_each(|_| flow.opens());
-                capture.saw_no_cleartext();
+                assert!(!capture.frames().iter().any(|frame| is_cleartext(frame)));
                 let counted =
                     gateways.iter().zip(before).all(|(it, before)| forwarded(it) >= before + u64::from(BURST));
                 counted && capture.data().len() >= BURST as usize
@@ -82,9 +87,9 @@ fn the_hosts_meet_through_three_gateways() {
         };
         goes_by("gw2", &["gw1", "gw2", "gw3"]);
 
-        let running = lab("status");
+        let running = status();
         assert!(lab("up").contains("already up"));
-        assert_eq!(lab("status"), running);
+        assert_eq!(status(), running);
 
         lab("kill gw2 fwd");
         assert_eq!(run("status").status.code(), Some(1));

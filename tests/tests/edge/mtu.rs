@@ -119,7 +119,7 @@ fn ipv4_that_may_be_fragmented_passes_at_any_size() {
         let ([one, _two], _gateways) = backbone(&net, |_| ());
         // The replies are fragmented too.
         for size in [1400, 1472] {
-            let report = one.host.sh(&format!("ping -c 1 -w 90 -M dont -s {size} 10.2.1.2"));
+            let report = one.host.sh(&format!("ping -c 1 -W 90 -M dont -s {size} 10.2.1.2"));
             assert!(report.contains("1 packets transmitted, 1 received"), "{report}");
         }
         assert!(!one.host.sh("ip route get 10.2.1.2").contains("mtu"));

@@ -13,6 +13,9 @@ use crate::flow::Flow;
 use crate::net::{Net, QUICK, Site};
 use crate::node::{AGENT, FORWARDER, Node};
 
+/// A last policy by which a stall of the machine moves no traffic.
+const PATIENT: &str = "[[policy]]\nname = 'patient'\nclass = { loss = '100%' }";
+
 /// Three gateways in a triangle. Site 1 is at gateway 1, and site 2 at gateway 3.
 struct Triangle {
     sites: [Site; 2],
@@ -123,6 +126,7 @@ fn the_backbone_is_preferred_unless_a_policy_says_direct() {
         gateway.start();
         let [one, two] = net.pair(|site| {
             site.add("[[gateway]]\nid = '10.255.0.1'\n[[policy]]\nname = 'near'\nport = 5001\npath = 'direct'");
+            site.add(PATIENT);
         });
         for kind in ["direct", "backbone"] {
             one.shows("paths", json!({ "kind": kind, "state": "up" }));
@@ -221,6 +225,7 @@ fn a_transit_gateway_is_drained_with_no_loss() {
 fn an_edges_gateway_is_drained_and_ended_with_no_loss() {
     isolated(|| {
         let mut triangle = Triangle::new(10, &[]);
+        triangle.sites[0].add(PATIENT);
         triangle.add_a_spare_gateway();
         triangle.takes(0, &[1, 3]);
         let streams = triangle.streams();

@@ -60,7 +60,7 @@ fn a_packet_is_followed_from_one_lan_to_the_other_and_drops_are_kept_as_they_cam
         let drops =
             Tap::start(two.forwarder(), &format!("capture -w {} --dropped --edge 10.0.0.1 -n 2", file.display()));
         let lost = Tap::start(one.forwarder(), "trace --json --reason no_vpn_route --inner 10.9.0.0/16 -n 1");
-        one.host.sh("ping -n -c 1 -w 90 -t 2 10.2.1.2 | grep exceeded; ping -n -c 1 -w 90 10.9.9.9 | grep Unreachable");
+        one.host.sh("ping -n -c 1 -W 90 -t 2 10.2.1.2 | grep exceeded; ping -n -c 1 -W 90 10.9.9.9 | grep Unreachable");
         one.host.enter(|| UdpSocket::bind("0.0.0.0:0")?.send_to(CLEARTEXT, "10.2.1.77:9")).unwrap();
         stdout(drops.output());
         assert!(!is_cleartext(&fs::read(&file).unwrap()));

@@ -161,6 +161,7 @@ fn with_nothing_in_common_there_is_no_tunnel_and_no_leak() {
             site.set(IPSEC, keys);
         });
         let (mut flow, capture) = (sites[0].flow_to(&sites[1]), Capture::on(&net.here, "net1"));
+        sites[0].shows("vpn-routes", json!({ "prefix": "10.2.1.0/24" }));
         let mut is_refused = |sites: &[Site; 2], reason| {
             for site in sites {
                 site.shows("tunnels", json!({ "state": "no-sa", "reason": reason }));

@@ -77,7 +77,12 @@ fn rate_limits_of_edges_and_tenants_hold_across_workers() {
         let (limited, other) =
             (packet_to("10.0.0.2").with_ip_len(1000), packet("198.51.100.2", "10.0.0.1").with_ip_len(1000));
         assert_eq!(lab.wire.passes(&lab.forwarder, spread(&limited, 200)), 60);
-        both_forwarded(&lab.forwarder);
+        // Either may have won all the tokens, but each has asked for some.
+        let metrics = lab.forwarder.metrics();
+        for worker in ["0", "1"].map(|number| ("worker", number)) {
+            let refused = metrics.sum_where("stitch_dropped_packets_total", &[worker, ("reason", "rate_limited")]);
+            assert!(refused + metrics.sum_where("stitch_forwarded_packets_total", &[worker]) > 0);
+        }
         assert_eq!(lab.wire.passes(&lab.forwarder, spread(&other, 200)), 90);
         assert_eq!(dropped(&lab.forwarder, "rate_limited"), 250);
 

@@ -69,9 +69,10 @@ async fn an_end_of_rib_that_overtakes_the_routes_flaps_nothing() {
 
     // It has not read the reflector's memberships yet, so it believes that it has nothing to send.
     let mut two = graceful(&agent, 2, &families, 4000, true).await;
-    two.peer.send(Message::EndOfRib(Family::IPV4_VPN)).await;
-    two.until(|two| two.ended.contains(&Family::RT_CONSTRAINT)).await;
-    two.announce(from(2, 7), [vpn(1)]).await;
+    // In one write, so that no stall of the test outlasts the time that the reflector allows between the two.
+    let route = Announcement { attributes: from(2, 7), nlri: vec![vpn(1)] };
+    let messages = [Message::EndOfRib(Family::IPV4_VPN), Message::Update(route.into())];
+    two.peer.send_octets(&messages.map(|message| message.to_vec(two.dialect).unwrap()).concat()).await;
     three.until_holding(&[vpn(1)]).await;
     assert_eq!(three.withdrawals, 1);
 }
