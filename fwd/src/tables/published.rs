@@ -3,7 +3,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use crossbeam_epoch::{Atomic, Collector, LocalHandle, Owned};
+use crossbeam_epoch::{Atomic, Collector, Guard, LocalHandle, Owned};
 
 /// A value that is replaced whole, and read without a lock.
 pub struct Published<T: Send + Sync + 'static> {
@@ -17,6 +17,21 @@ pub struct Published<T: Send + Sync + 'static> {
 pub struct Handle<'a, T: Send + Sync + 'static> {
     published: &'a Published<T>,
     local: LocalHandle,
+}
+
+/// Gives the value that is current, each time that it is asked.
+pub struct Latest<'a, T> {
+    current: &'a Atomic<T>,
+    guard: &'a Guard,
+}
+
+impl<'a, T> Latest<'a, T> {
+    /// One load.
+    #[inline(always)]
+    pub fn get(&self) -> &'a T {
+        // SAFETY: the pointer is never null, and `replace` frees a value only after every guard that could see it.
+        unsafe { self.current.load(Acquire, self.guard).deref() }
+    }
 }
 
 impl<T: Send + Sync + 'static> Published<T> {
@@ -35,9 +50,13 @@ impl<T: Send + Sync + 'static> Handle<'_, T> {
     /// Calls `read` with the current value. Until it returns, no value that is replaced is freed.
     #[inline(always)]
     pub fn read<R>(&self, read: impl FnOnce(&T) -> R) -> R {
-        let guard = self.local.pin();
-        // SAFETY: the pointer is never null, and `replace` frees a value only after every guard that could see it.
-        read(unsafe { self.published.current.load(Acquire, &guard).deref() })
+        self.read_latest(|latest| read(latest.get()))
+    }
+
+    /// The same, where `read` may ask again for what is current by then.
+    #[inline(always)]
+    pub fn read_latest<R>(&self, read: impl FnOnce(Latest<'_, T>) -> R) -> R {
+        read(Latest { current: &self.published.current, guard: &self.local.pin() })
     }
 
     /// Publishes `value`. Once no reader has the old one, `retire` gets it, on whichever thread notices.

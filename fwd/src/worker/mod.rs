@@ -128,7 +128,19 @@ impl Worker {
     /// Takes one burst from each device. Returns whether there was anything to do.
     #[inline]
     pub fn poll(&mut self, tables: &Tables, now: Nanos, observer: &mut impl Observer) -> bool {
-        let mut burst = Burst::new();
+        self.poll_latest(|| tables, now, observer)
+    }
+
+    /// The same, with tables that may change. They are asked for after each burst has come, so however long this thread
+    /// is held up, no packet meets older tables than were published before it was sent.
+    #[inline]
+    pub fn poll_latest<'a>(
+        &mut self,
+        latest: impl Fn() -> &'a Tables,
+        now: Nanos,
+        observer: &mut impl Observer,
+    ) -> bool {
+        let (mut burst, mut tables) = (Burst::new(), latest());
         // Before new packets, so that a flow stays in order.
         for _ in 0..self.waiting.due(tables, now) {
             match self.waiting.pop() {
@@ -151,7 +163,7 @@ impl Worker {
                 self.mailbox.backlogs.note(device, now);
             }
             if !burst.is_empty() {
-                busy = true;
+                (busy, tables) = (true, latest());
                 self.handle(&mut burst, device, tables, [now, now], observer);
             }
             while let Some(&(device, _)) = self.made.front() {

@@ -134,7 +134,7 @@ fn run(worker: &mut Worker, tables: &Published<Tables>, signals: &Signals, epoch
     while !signals.stop.load(Relaxed) {
         let now = nanos(epoch.elapsed());
         pulse.store(now, Relaxed);
-        if tables.read(|tables| worker.poll(tables, now, &mut ())) {
+        if tables.read_latest(|latest| worker.poll_latest(|| latest.get(), now, &mut ())) {
             busy_at = now;
         } else if signals.spin.load(Relaxed) {
             continue;

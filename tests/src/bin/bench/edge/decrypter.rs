@@ -61,7 +61,9 @@ pub fn run(config: &Path, packets: u32) -> ! {
     let started = std::time::Instant::now();
     loop {
         for _ in 0..packets / 32 {
-            published.read(|tables| worker.poll(tables, started.elapsed().as_nanos() as u64, &mut ()));
+            published.read_latest(|latest| {
+                worker.poll_latest(|| latest.get(), started.elapsed().as_nanos() as u64, &mut ())
+            });
         }
         writer.tables().rewind();
     }
