@@ -90,6 +90,7 @@ fn detail(Sighting { suspect, sample, .. }: &Sighting) -> Option<String> {
         originator.flatten().map(|id| format!("Originator {id}")),
         sample.endpoint.map(|id| format!("Endpoint {id}")),
         sample.spi.map(|spi| format!("SPI {spi:#010x}")),
+        sample.jacket.map(|spi| format!("in AH or ESP-NULL with SPI {spi:#010x}")),
     ];
     parts.into_iter().flatten().reduce(|text, part| format!("{text}, {part}"))
 }

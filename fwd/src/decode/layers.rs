@@ -164,6 +164,11 @@ impl<'a> Layers<'a> {
         Self::new(packet, Next::Protocol(50), false)
     }
 
+    /// Only those in front of a client's packet. A client may send GENEVE or ESP of its own.
+    pub fn outer(self) -> impl Iterator<Item = Layer<'a>> {
+        self.take_while(|layer| !matches!(layer, Layer::Ip(ip) if ip.is_inner))
+    }
+
     fn take(&mut self, len: usize, name: &'static str) -> Result<&'a [u8], (&'static str, &'static str)> {
         self.rest.split_off(..len).ok_or((name, Layer::CUT_SHORT))
     }

@@ -123,13 +123,20 @@ impl Stages {
     ) {
         frames[first.index].bytes().clone_into(&mut self.original);
         let others = others.iter().filter_map(|&tenant| setting.tables.clouds.as_ref()?.get(tenant));
-        let mut is_replay = false;
-        for cloud in std::iter::once(first.cloud).chain(others) {
+        let (clouds, mut is_replay) = (std::iter::once(first.cloud).chain(others), false);
+        for cloud in clouds.clone() {
             if self.run(setting, &[Arrival { cloud, ..first }], frames, witness) {
                 return;
             }
             is_replay |= self.fate(first.index) == Fate::Drop(DropReason::Replayed);
             frames[first.index].bytes_mut().copy_from_slice(&self.original);
+            // Or a capture of this tenant's packets would hold the next one's cleartext.
+            witness.forget(first.index);
+        }
+        // It is still encrypted, and may be any of theirs.
+        for cloud in clouds {
+            witness.step(first.index, Step::Cloud(cloud.overlay.site.vni));
+            witness::receivers(witness, first.index, &self.packets[first.index], &self.original, &cloud.overlay);
         }
         if is_replay {
             self.overrule(first.index, Fate::Drop(DropReason::Replayed));

@@ -7,7 +7,7 @@ use stitch_shared::state::Key;
 use super::{Packet, Scene, Stage, policy, route};
 use crate::datapath::{BURST, Frame};
 use crate::decode::{Layer, Layers};
-use crate::tables::overlay::{Entry, Target};
+use crate::tables::overlay::{Entry, Overlay, Target};
 use crate::tap::{Step, Witness};
 use crate::wire::octets;
 
@@ -30,10 +30,15 @@ pub fn sealed<F: Frame, W: Witness>(witness: &mut W, first: usize, packets: &[Pa
             witness.step(place, Step::Admit(Key::Gateway(uplink.id)));
             witness.step(place, Step::Authenticate(uplink.credentials.mode()));
         }
-        let spi = octets(packet.outer.datagram(frame.bytes()), 0).copied().map(u32::from_be_bytes);
-        for receiver in spi.and_then(|spi| scene.overlay.receivers.get(&spi)).into_iter().flat_map(|all| all.iter()) {
-            witness.step(place, Step::Sa(receiver.tunnel.0));
-        }
+        receivers(witness, place, packet, frame.bytes(), scene.overlay);
+    }
+}
+
+/// The edges whose SAs in `overlay` have a packet's SPI.
+pub fn receivers(witness: &mut impl Witness, place: usize, packet: &Packet, frame: &[u8], overlay: &Overlay) {
+    let spi = octets(packet.outer.datagram(frame), 0).copied().map(u32::from_be_bytes);
+    for receiver in spi.and_then(|spi| overlay.receivers.get(&spi)).into_iter().flat_map(|all| all.iter()) {
+        witness.step(place, Step::Sa(receiver.tunnel.0));
     }
 }
 

@@ -8,7 +8,7 @@ use stitch_shared::id::{NodeId, Vni, VpnId};
 use stitch_shared::state::{EdgeKey, Key};
 
 use super::record::{Record, Step};
-use crate::decode::{Ip, Layer};
+use crate::decode::{Ip, Layer, Layers};
 use crate::drop::DropReason;
 use crate::tables::Tables;
 use crate::wire::geneve::Header;
@@ -183,6 +183,7 @@ impl Sieve {
     pub fn passes(&self, record: &Record, tables: &Tables) -> bool {
         let (filter, dropped) = (&self.filter, record.dropped());
         let layers = || record.views(tables).into_iter().flatten().flatten();
+        let outer = || record.views(tables).into_iter().flatten().flat_map(Layers::outer);
         let has_ip = |prefixes: &[IpNet], test: fn(&Ip<'_>, &IpNet) -> bool| {
             allows(prefixes, |prefix| layers().any(|layer| matches!(layer, Layer::Ip(ip) if test(&ip, prefix))))
         };
@@ -193,7 +194,7 @@ impl Sieve {
             |id: &(Vni, VpnId)| record.steps.iter().any(|step| matches!(step, Step::Route { vpn, .. } if vpn == id));
         let has_vni = |&own: &Vni| {
             record.steps.contains(&Step::Cloud(own))
-                || layers().any(|it| matches!(it, Layer::Geneve { vni, .. } if vni == own))
+                || outer().any(|it| matches!(it, Layer::Geneve { vni, .. } if vni == own))
         };
         let has_spi =
             |&own: &u32| layers().any(|it| matches!(it, Layer::Esp { spi, .. } | Layer::Ah { spi, .. } if spi == own));
@@ -211,10 +212,10 @@ impl Sieve {
             && allows(&filter.spi, has_spi)
             && allows(&filter.protocol, |protocol| protocol.is_in(record, tables))
             && allows(&filter.l4_port, |port| innermost(record, tables).1.is_some_and(|ports| ports.contains(port)))
-            && (filter.edge.is_empty() || self.concerns_edge(record, layers()))
+            && (filter.edge.is_empty() || self.concerns_edge(record, outer()))
     }
 
-    fn concerns_edge<'a>(&self, record: &Record, mut layers: impl Iterator<Item = Layer<'a>>) -> bool {
+    fn concerns_edge<'a>(&self, record: &Record, mut outer: impl Iterator<Item = Layer<'a>>) -> bool {
         let is_named = |name: &IpAddr| self.edge_names.contains(name);
         let is_found = record.steps.iter().any(|step| match step {
             Step::Admit(Key::Edge(EdgeKey { id, .. }) | Key::Peer(id))
@@ -226,8 +227,8 @@ impl Sieve {
         // Edges may share a NAT, so an address counts only where nothing tells better whose packet it is.
         let is_nobodys = record.steps.is_empty();
         is_found
-            || layers.any(|layer| match layer {
-                Layer::Ip(ip) => is_nobodys && !ip.is_inner && ip.addresses.iter().any(is_named),
+            || outer.any(|layer| match layer {
+                Layer::Ip(ip) => is_nobodys && ip.addresses.iter().any(is_named),
                 Layer::Geneve { header, .. } => Header::parse(header)
                     .is_ok_and(|Header { repr, .. }| repr.originator.iter().chain([&repr.endpoint]).any(is_named)),
                 _ => false,

@@ -30,7 +30,7 @@ pub use self::command::{Capture, Trace};
 pub use self::filter::Filter;
 use self::filter::Sieve;
 pub(crate) use self::output::Output;
-use self::record::{HEADERS, Record};
+use self::record::{HEADERS, Origin, Record};
 pub use self::record::{Step, Witness};
 pub use self::recorder::Recorder;
 pub(crate) use self::session::serve;
@@ -92,6 +92,7 @@ impl Tap {
     /// Runs on a worker.
     fn offer(&self, record: &Record, tables: &Tables) {
         let ports: ArrayVec<_, 2> = match self.format {
+            Format::Text | Format::Json if record.origin == Origin::Piece => return,
             Format::Text | Format::Json => [record.port].into_iter().collect(),
             Format::Pcapng { .. } => pcapng::frames(self, record).map(|frame| frame.port).collect(),
         };

@@ -42,6 +42,7 @@ pub fn frames<'a>(tap: &'a Tap, record: &'a Record) -> impl Iterator<Item = Fram
         Origin::Wire => Some(arrived),
         Origin::Made => dropped.map(|_| arrived),
         Origin::Own => dropped.map(|_| left(port, dropped)),
+        Origin::Piece => None,
     };
     let second = if let Fate::Forward { port } = record.fate { Some(left(port.into(), None)) } else { None };
     let wanted = first.filter(|_| received).into_iter().chain(second.filter(|_| sent));

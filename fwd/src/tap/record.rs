@@ -63,6 +63,9 @@ pub trait Witness {
 
     /// The IP packet that was inside that frame's tunnel.
     fn client(&mut self, place: usize, packet: &[u8]);
+
+    /// What it has been told of that frame was a wrong guess.
+    fn forget(&mut self, place: usize);
 }
 
 impl Witness for () {
@@ -71,6 +74,8 @@ impl Witness for () {
     fn step(&mut self, _: usize, _: Step) {}
 
     fn client(&mut self, _: usize, _: &[u8]) {}
+
+    fn forget(&mut self, _: usize) {}
 }
 
 /// Where a frame came from.
@@ -81,8 +86,10 @@ pub enum Origin {
     Wire,
     /// The worker reassembled it, or cut it from a larger one, and then took it through the stages.
     Made,
-    /// It is only sent: a probe, a twin's frame, an ICMP error or a tunnel's fragment.
+    /// It is only sent: a probe, a twin's frame or an ICMP error.
     Own,
+    /// It is a fragment of a tunnel's packet. All else in its record is that packet's.
+    Piece,
 }
 
 /// The start of a frame.

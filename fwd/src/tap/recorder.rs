@@ -89,19 +89,19 @@ impl Recorder {
         self.is_in_burst = true;
     }
 
-    /// The stages have given the frame at `place` its fate.
-    pub fn decided(&mut self, place: usize, mbuf: &Mbuf, fate: Fate) {
+    /// The stages have given the frame at `place`, which came by `port`, its fate.
+    pub fn decided(&mut self, place: usize, port: usize, mbuf: &Mbuf, fate: Fate) {
         let (at, record) = &mut self.burst[place];
-        *at = address(mbuf);
+        (*at, record.port) = (address(mbuf), port);
         if matches!(fate, Fate::Forward { .. } | Fate::Cut { .. }) {
             record.left.set(mbuf.bytes(), self.snap);
         }
     }
 
-    /// The worker has dealt with the frame at `place`, which came by `port`.
-    pub fn settled(&mut self, place: usize, port: usize, fate: Fate, answered: Option<DropReason>) {
+    /// The worker has dealt with the frame at `place`.
+    pub fn settled(&mut self, place: usize, fate: Fate, answered: Option<DropReason>) {
         let (_, record) = &mut self.burst[place];
-        (record.port, record.fate, record.answered) = (port, fate, answered);
+        (record.fate, record.answered) = (fate, answered);
     }
 
     /// Ends the burst. Like the counters, it takes a frame that waits only when that is tried for the last time.
@@ -132,6 +132,18 @@ impl Recorder {
             self.unpark(mbuf).unwrap_or_else(|| Record { port, ..self.blank(Origin::Own, mbuf, wall_clock()) });
         record.left.set(mbuf.bytes(), self.snap);
         self.burst.push((0, record));
+    }
+
+    /// The frame that is leaving is a fragment of `whole`, so it passes the filters that this does.
+    pub fn is_piece_of(&mut self, whole: &Mbuf) {
+        let Some(((_, piece), others)) = self.burst.split_last_mut().filter(|_| self.is_leaving) else { return };
+        // An mbuf that has been freed during this burst may be in use again, so the newest counts.
+        let found = self.parked.iter().chain(&*others).rfind(|&&(at, _)| at == address(whole));
+        let Some((_, whole)) = found else { return };
+        piece.arrived.set(&whole.arrived.data, HEADERS);
+        piece.client.set(&whole.client.data, HEADERS);
+        piece.steps.clone_from(&whole.steps);
+        (piece.origin, piece.port, piece.time) = (Origin::Piece, whole.port, whole.time);
     }
 
     /// What became of the frame that was leaving. [`Fate::Unresolved`] if it will be tried again.
@@ -178,5 +190,9 @@ impl Witness for Recorder {
 
     fn client(&mut self, place: usize, packet: &[u8]) {
         self.burst[place].1.client.set(packet, HEADERS);
+    }
+
+    fn forget(&mut self, place: usize) {
+        self.burst[place].1.steps.clear();
     }
 }

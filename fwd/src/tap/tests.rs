@@ -52,6 +52,21 @@ fn filters_tell_a_clients_headers_from_its_tunnels() {
 }
 
 #[test]
+fn a_clients_own_geneve_names_no_tenant_and_no_edge() {
+    let (tables, mut record, mut frame) = (tables(), record(), Vec::new());
+    let geneve = hex::decode("04400032000007000163830301020004".to_owned() + "00010a0000020000").unwrap();
+    let packet = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10, 1, 1, 2], [10, 2, 1, 2], 9);
+    packet.udp(1024, 6081).write(&mut frame, &geneve).unwrap();
+    let passes = |record: &Record| {
+        ["--tenant 7", "--edge 10.0.0.2"].map(|words| filter(words).resolve(&tables).unwrap().passes(record, &tables))
+    };
+    record.client.set(&frame[14..], HEADERS);
+    assert_eq!(passes(&record), [false; 2]);
+    record.arrived.set(&frame, HEADERS);
+    assert_eq!(passes(&record), [true; 2]);
+}
+
+#[test]
 fn each_packet_is_shown_or_counted_as_lost() {
     let (tables, taps, record) = (tables(), Arc::<Taps>::default(), record());
     let format = Format::Pcapng { snap: 64, received: true, sent: true };

@@ -184,9 +184,8 @@ fn tunnel(record: &Record, overlay: Option<&Overlay>, tables: &Tables) -> Option
     let uplink = overlay?.uplinks.iter().find(|uplink| uplink.addresses.contains(&to.into()));
     let gateway = uplink.map(|uplink| uplink.id).or_else(|| Some(tables.adjacencies.by_address.get(&to)?.id));
     let way = gateway.map_or(format!("straight to {to}"), |id| format!("to gateway {id} at {to}"));
-    // ESP behind a client's IP header is the client's own.
-    let mut own = layers().take_while(|layer| !matches!(layer, Layer::Ip(ip) if ip.is_inner));
-    let spi = own.find_map(|it| if let Layer::Esp { spi, is_null: false, .. } = it { Some(spi) } else { None });
+    let spi =
+        layers().outer().find_map(|it| if let Layer::Esp { spi, is_null: false, .. } = it { Some(spi) } else { None });
     Some(match spi {
         Some(spi) => stage("encrypt", format!("with SPI {spi:#010x}, {way}")),
         None => stage("wrap", format!("in the clear, {way}")),

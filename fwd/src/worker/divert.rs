@@ -71,7 +71,10 @@ impl Worker {
             }
         };
         self.pipeline.overrule(place, Fate::Drop(reason));
-        self.witness.saw(mbuf.bytes(), reason);
+        // Events leave the node, so they hold nothing of a client's.
+        if !ports[came_by].is_lan {
+            self.witness.saw(mbuf.bytes(), reason);
+        }
         observer.dropped(&mbuf, reason);
     }
 
@@ -106,11 +109,12 @@ impl Worker {
     }
 
     /// Sends a tunnel's packet in fragments that fit the port with this index.
-    fn send_in_pieces(&mut self, index: usize, whole: &Mbuf, tables: &Tables) -> Result<(), DropReason> {
+    pub(super) fn send_in_pieces(&mut self, index: usize, whole: &Mbuf, tables: &Tables) -> Result<(), DropReason> {
         let port = &tables.underlay.ports()[index];
         self.identification = self.identification.wrapping_add(1);
         let pieces = self.split(whole, port.attachment.device, port.mtu, Some(self.identification));
-        let are_sent = pieces.ok_or(DropReason::TooBig)?.into_iter().all(|piece| self.send_by(index, piece, tables));
+        let are_sent =
+            pieces.ok_or(DropReason::TooBig)?.into_iter().all(|piece| self.send_piece(index, piece, whole, tables));
         if are_sent { Ok(()) } else { Err(DropReason::TxFull) }
     }
 
@@ -139,7 +143,10 @@ impl Worker {
                 waiter.mbuf.bytes_mut()[..6].copy_from_slice(&mac.0);
                 let by = &tables.underlay.ports()[port];
                 let outcome = if len as usize > ethernet_len(by.vlan) + usize::from(by.mtu) {
-                    self.send_in_pieces(port, &waiter.mbuf, tables)
+                    let outcome = self.send_in_pieces(port, &waiter.mbuf, tables);
+                    self.recorder.leaving(port, &waiter.mbuf);
+                    self.recorder.ended(outcome.map_or_else(Fate::Drop, |()| Fate::Cut { port: port as u16 }), tables);
+                    outcome
                 } else {
                     self.send_by(port, waiter.mbuf, tables).then_some(()).ok_or(DropReason::TxFull)
                 };

@@ -10,11 +10,13 @@ use crate::datapath::Frame;
 use crate::dpdk::{Device, DeviceOptions, Eal, EalOptions, RingDevice};
 use crate::edge::Tally;
 use crate::tables::Writer;
+use crate::tap::{Format, Order, Output, Step, Taps, Witness as _};
 use crate::{MILLISECOND, SECOND, devices};
 
 const CONFIG: &str = "[node]\nrole = 'gateway'\nid = '10.255.0.1'\nregion = 1\n\
     [[port]]\nname = 'wan'\ndevice = 'wan0'\naddresses = ['192.0.2.1/24']\n\
     [[neighbor]]\naddress = '192.0.2.2'\nmac = '02:00:00:00:00:22'";
+const VPN: &str = "[[tenant]]\nname = 't'\nvni = 7\n[[vpn]]\nname = 'v'\nid = 1\ntenant = 't'";
 const OPTIONS: DeviceOptions = DeviceOptions {
     queues: 1,
     mtu: 1500,
@@ -25,6 +27,11 @@ const OPTIONS: DeviceOptions = DeviceOptions {
     dma: false,
     mbufs: 1024,
 };
+
+fn tables(config: &str) -> Tables {
+    let config = Config::parse(config.as_bytes(), Path::new("gateway.toml")).unwrap();
+    Writer::new(&config, devices::detached(&config, false), 1).0.tables().clone()
+}
 
 struct Rig {
     worker: Worker,
@@ -41,10 +48,8 @@ impl Rig {
         });
         let eal = EAL.lock().unwrap();
         let (ring, device, queues) = RingDevice::open(*eal, name, OPTIONS).unwrap();
-        let config = Config::parse(CONFIG.as_bytes(), Path::new("gateway.toml")).unwrap();
-        let tables = Writer::new(&config, devices::detached(&config, false), 1).0.tables().clone();
         let worker = Worker::new(0, queues, Some(0), Arc::new(WorkerStats::new(1)), None, Arc::default());
-        Self { worker, ring, device, tables }
+        Self { worker, ring, device, tables: tables(CONFIG) }
     }
 
     fn frame(&self, mark: u8) -> Mbuf {
@@ -58,6 +63,21 @@ impl Rig {
     fn probe(&mut self, mark: u8, now: Nanos) {
         assert!(self.worker.mailbox.frames.push((0, self.frame(mark))).is_ok());
         self.poll(now);
+    }
+
+    /// A tunnel's packet that is 100 octets too long for the port.
+    fn oversized(&self) -> Mbuf {
+        let packet = etherparse::PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4([192, 0, 2, 1], [192, 0, 2, 2], 9);
+        let mut frame = Vec::new();
+        packet.udp(6081, 6081).write(&mut frame, &[7; 1572]).unwrap();
+        self.device.pool.copy(&frame).unwrap()
+    }
+
+    /// Has the worker find the neighbour that `mbuf` has waited for.
+    fn resume(&mut self, mbuf: Mbuf) {
+        let (awaited, tally) = (Some((0, std::net::Ipv4Addr::new(192, 0, 2, 2).into())), Tally::default());
+        let waiter = Waiter { mbuf, device: 0, since: 0, awaited, tally: Some(tally) };
+        self.worker.resume(waiter, tally, &self.tables, SECOND, &mut ());
     }
 
     /// How many of its own frames it has sent, and how many lost.
@@ -159,16 +179,70 @@ fn a_reassembled_packet_may_be_longer_than_any_frame() {
 
 #[test]
 fn a_packet_that_has_waited_for_its_neighbor_is_cut_to_fit_the_port() {
-    let (mut rig, mut frame) = (Rig::new("parked"), Vec::new());
-    let packet = etherparse::PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4([192, 0, 2, 1], [192, 0, 2, 2], 9);
-    packet.udp(6081, 6081).write(&mut frame, &[7; 1572]).unwrap();
-    let (awaited, tally) = (Some((0, std::net::Ipv4Addr::new(192, 0, 2, 2).into())), Tally::default());
-    let waiter =
-        Waiter { mbuf: rig.device.pool.copy(&frame).unwrap(), device: 0, since: 0, awaited, tally: Some(tally) };
-    rig.worker.resume(waiter, tally, &rig.tables, SECOND, &mut ());
+    let mut rig = Rig::new("parked");
+    rig.resume(rig.oversized());
     rig.poll(SECOND);
     let sent = std::iter::from_fn(|| rig.ring.collect()).map(|mbuf| (mbuf.bytes()[5], mbuf.bytes().len()));
     assert_eq!(Vec::from_iter(sent), [(0x22, 14 + 1500), (0x22, 14 + 120)]);
+}
+
+#[test]
+fn the_fragments_of_a_tunnels_packet_are_captured_as_its_tenants() {
+    let (mut rig, taps) = (Rig::new("pieces"), Arc::<Taps>::default());
+    rig.worker.recorder = Recorder::new(taps.clone(), 0);
+    for fate in [Fate::Cut { port: 0 }, Fate::Parked { port: 0 }] {
+        let formats = [Format::Pcapng { snap: 64, received: false, sent: true }, Format::Json];
+        let mut outputs = formats.map(|format| {
+            let filter = serde_json::from_str(r#"{ "tenant": ["7"], "no_local": true }"#).unwrap();
+            Output::open(&taps, &Order { filter, format, count: None }, &rig.tables).unwrap()
+        });
+        let (whole, worker) = ([rig.oversized()], &mut rig.worker);
+        worker.recorder.arriving(&whole, 0);
+        worker.recorder.step(0, Step::Cloud(7.try_into().unwrap()));
+        worker.recorder.decided(0, 0, &whole[0], fate);
+        if let Fate::Cut { .. } = fate {
+            worker.send_in_pieces(0, &whole[0], &rig.tables).unwrap();
+        }
+        worker.recorder.settled(0, fate, None);
+        worker.recorder.offer(&rig.tables);
+        if let (Fate::Parked { .. }, [whole]) = (fate, whole) {
+            rig.resume(whole);
+        }
+        let [_, trace] = outputs.each_mut().map(|output| output.take(&rig.tables).unwrap());
+        assert_eq!(outputs.each_ref().map(|output| output.shown), [2, 1], "{fate:?}");
+        assert!(String::from_utf8(trace).unwrap().contains("forwarded by wan, in fragments"));
+    }
+}
+
+#[test]
+fn a_packet_meets_the_tables_that_were_published_while_the_worker_was_held_up() {
+    let (mut rig, new, mut frame) = (Rig::new("held"), tables(&CONFIG.replace("192.0.2.1/", "192.0.2.7/")), Vec::new());
+    let mac = new.underlay.ports()[0].attachment.mac.0;
+    let packet = etherparse::PacketBuilder::ethernet2([2; 6], mac).ipv4([192, 0, 2, 2], [192, 0, 2, 7], 9);
+    packet.udp(6081, 6081).write(&mut frame, &[0xff; 40]).unwrap();
+    assert!(rig.ring.inject(rig.device.pool.copy(&frame).unwrap()).is_ok());
+    let is_published = std::cell::Cell::new(false);
+    rig.worker.poll_latest(|| if is_published.replace(true) { &new } else { &rig.tables }, SECOND, &mut ());
+    assert_eq!(rig.worker.stats.ports[0].dropped[DropReason::BadGeneve as usize].packets.get(), 1);
+}
+
+#[test]
+fn a_clients_frame_is_in_no_event() {
+    let mut rig = Rig::new("events");
+    rig.tables = tables(&format!(
+        "{CONFIG}\n{VPN}\n[[port]]\nname = 'lan'\ndevice = 'wan0'\nvlan = 5\nvpn = 'v'\naddresses = '10.1.1.1/24'"
+    ));
+    for (tag, sightings) in [([0x81, 0, 0, 5], 0), ([0x88, 0xb5, 0, 0], 1)] {
+        let frame = [&rig.tables.underlay.ports()[0].attachment.mac.0[..], &[2; 6], &tag, &[0; 48]].concat();
+        let mut burst = Burst::from_iter([rig.device.pool.copy(&frame).unwrap()]);
+        rig.worker.pipeline.process(&rig.tables, 0, &mut burst, |_| SECOND);
+        rig.worker.pipeline.overrule(0, Fate::Drop(DropReason::WrongVpn));
+        rig.worker.stats = Arc::new(WorkerStats::new(2));
+        let waiter = Waiter { mbuf: burst.pop().unwrap(), device: 0, since: 0, awaited: None, tally: None };
+        rig.worker.divert(0, waiter, &rig.tables, SECOND, &mut ());
+        rig.worker.witness.hand_in(&rig.worker.stats);
+        assert_eq!(rig.worker.stats.sightings.len(), sightings);
+    }
 }
 
 #[test]

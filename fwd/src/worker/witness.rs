@@ -3,16 +3,14 @@
 
 use std::net::IpAddr;
 
-use etherparse::IpNumber;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use stitch_shared::id::Vni;
 
+use crate::decode::{Layer, Layers};
 use crate::drop::DropReason::{self, *};
 use crate::stats::WorkerStats;
 use crate::wire::geneve::Header;
-use crate::wire::outer::Link;
-use crate::wire::{GENEVE_PORT, PROTOCOL_UDP, UDP_HEADER, octets};
 use crate::{MILLISECOND, Nanos};
 
 /// The drops that are events.
@@ -53,6 +51,8 @@ pub struct Sample {
     pub endpoint: Option<IpAddr>,
     /// Its SPI.
     pub spi: Option<u32>,
+    /// The SPI of the AH or ESP-NULL around it.
+    pub jacket: Option<u32>,
 }
 
 /// The packets of one suspect that were dropped for one reason.
@@ -85,8 +85,7 @@ impl Default for Witness {
 impl Witness {
     pub fn saw(&mut self, frame: &[u8], reason: DropReason) {
         let Some(index) = WATCHED.iter().position(|&watched| watched == reason) else { return };
-        let (mut suspect, mut sample) = Default::default();
-        read(frame, &mut suspect, &mut sample);
+        let (suspect, sample) = read(frame);
         let choices =
             [(suspect, SUSPECTS), (Suspect { claim: None, ..suspect }, 2 * SUSPECTS), (Suspect::default(), !0)];
         for (suspect, room) in choices {
@@ -118,24 +117,53 @@ impl Witness {
     }
 }
 
-/// Fills in as much as the frame has.
-fn read(frame: &[u8], suspect: &mut Suspect, sample: &mut Sample) -> Option<()> {
-    let link = Link::parse(frame).ok()?;
-    let ip = link.ip(frame, true)?;
-    suspect.address = Some(ip.source.into());
-    let mut esp = frame
-        .get(ip.transport..ip.end)
-        .filter(|_| ip.protocol == PROTOCOL_UDP || IpNumber(ip.protocol) == IpNumber::ENCAPSULATING_SECURITY_PAYLOAD)?;
-    if ip.protocol == PROTOCOL_UDP {
-        let (&[a, b, c, d, ..], datagram) = esp.split_first_chunk::<UDP_HEADER>()?;
-        (sample.port, esp) = (u16::from_be_bytes([a, b]), datagram);
-        if u16::from_be_bytes([c, d]) == GENEVE_PORT {
-            let header = Header::parse(datagram).ok()?;
-            (suspect.claim, sample.endpoint) =
-                (Some((header.repr.vni, header.repr.originator)), Some(header.repr.endpoint));
-            esp = datagram.get(header.shape.len.into()..).filter(|_| header.carries_esp())?;
+/// As much as the frame has.
+fn read(frame: &[u8]) -> (Suspect, Sample) {
+    let (mut suspect, mut sample) = (Suspect::default(), Sample::default());
+    for layer in Layers::of_frame(frame, false).outer() {
+        match layer {
+            Layer::Ip(ip) => suspect.address = Some(ip.addresses[0]),
+            Layer::Udp { ports: [port, _] } if sample.port == 0 => sample.port = port,
+            Layer::Ah { spi, .. } | Layer::Esp { spi, is_null: true, .. } => sample.jacket = Some(spi),
+            Layer::Geneve { header, .. } if let Ok(Header { repr, .. }) = Header::parse(header) => {
+                (suspect.claim, sample.endpoint) = (Some((repr.vni, repr.originator)), Some(repr.endpoint));
+            }
+            Layer::Esp { spi, .. } => sample.spi = Some(spi),
+            _ => {}
         }
     }
-    sample.spi = Some(u32::from_be_bytes(*octets(esp, 0)?));
-    Some(())
+    (suspect, sample)
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::{IpNumber, PacketBuilder};
+
+    use super::*;
+
+    /// GENEVE in UDP for 10.0.0.2 in VNI 7, with this Protocol Type and payload.
+    fn geneve(protocol: &str, payload: &str) -> String {
+        let rest = format!("0440{protocol}00000700 01638303 01020004 00010a00 00020000 {payload}").replace(' ', "");
+        format!("c00017c1{:04x}0000{rest}", 8 + rest.len() / 2)
+    }
+
+    fn seen(protocol: u8, payload: &str) -> (Option<u32>, Option<u32>, Option<u32>) {
+        let (ip, mut frame) =
+            (PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([192, 0, 2, 9], [192, 0, 2, 1], 9), vec![]);
+        ip.write(&mut frame, IpNumber(protocol), &hex::decode(payload.replace(' ', "")).unwrap()).unwrap();
+        let (suspect, sample) = read(&frame);
+        assert_eq!(suspect.address, Some([192, 0, 2, 9].into()));
+        (suspect.claim.map(|(vni, _)| vni.get()), sample.spi, sample.jacket)
+    }
+
+    #[test]
+    fn it_reads_through_ah_and_esp_null_and_stops_at_a_clients_packet() {
+        let sealed = geneve("0032", "00001000 00000001");
+        assert_eq!(seen(17, &sealed), (Some(7), Some(0x1000), None));
+        let ah = format!("11050000 00000100 00000001 {}{sealed}", "00".repeat(16));
+        assert_eq!(seen(51, &ah), (Some(7), Some(0x1000), Some(0x100)));
+        assert_eq!(seen(50, &format!("00000100 00000001 {sealed}")), (Some(7), Some(0x1000), Some(0x100)));
+        let clients_esp = "4500001c 00000000 40320000 0a010102 0a020102 00002000 00000001";
+        assert_eq!(seen(17, &geneve("0800", clients_esp)), (Some(7), None, None));
+    }
 }

@@ -95,6 +95,17 @@ fn scapys_branches_reach_their_clouds_and_a_private_edge() {
         let forwarded =
             |rows: &str| Vec::from_iter(report[rows].as_array().unwrap().iter().map(|it| it["forwarded"].clone()));
         assert_eq!((forwarded("tenants"), forwarded("vpns")), (vec![json!(16), json!(6)], vec![json!(14), json!(6)]));
+
+        // Both tenants have the SPI of site 1, and neither's trace may show the other's packets.
+        for (tenant, other) in [("acme", "zeta"), ("zeta", "acme")] {
+            let traces = sh(&format!(
+                "cd {}; {} replay --config gateway.toml in.pcap --assume-neighbors --trace --tenant {tenant}",
+                directory.path().display(),
+                program(FORWARDER).display()
+            ));
+            let (traces, _report) = traces.split_once("\nPort ").unwrap();
+            assert!(traces.contains(&format!("forwarded by {tenant}")) && !traces.contains(other), "{traces}");
+        }
     });
 }
 
