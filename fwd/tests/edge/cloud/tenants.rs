@@ -54,6 +54,15 @@ fn an_edge_gets_there_directly_through_the_gateway_or_across_the_backbone() {
 }
 
 #[test]
+fn the_gateway_probes_its_tunnels_at_its_own_interval() {
+    let probes = "[probes]\ntunnel-interval = '100 ms'";
+    let mut lab = Clouds::new([cloud_gateway(&[], probes), Plan::site(1).with(probes).config()]);
+    let readings = lab.node(GATEWAY).prober.readings();
+    let own = readings.iter().filter(|it| it.watched.is_some() && matches!(it.path.far, Far::Cloud(..)));
+    assert_eq!(Vec::from_iter(own.filter_map(|it| it.detection_time)), [300 * MILLISECOND]);
+}
+
+#[test]
 fn transit_passes_untouched_in_one_burst_with_it() {
     let edges = [1, 2].map(|site| Plan::attached(site, 1).config());
     let other = Plan { tenant: 2, ..Plan::site(1) }.config();

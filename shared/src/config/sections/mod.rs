@@ -120,7 +120,7 @@ pub fn read(root: &DeTable, directory: &Path) -> Result<Config, Problem> {
         ports: port::ports(&root, role, &vpns)?,
         tenants,
         ipsec: ipsec::ipsec(&root, role, vpns.len())?,
-        probes: probes::probes(&root, role)?,
+        probes: probes::probes(&root, role, vpns.len())?,
         monitoring: monitoring::monitoring(&root, &node_section, directory)?,
         routes: Vec::new(),
         neighbors: Vec::new(),

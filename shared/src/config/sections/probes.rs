@@ -21,10 +21,11 @@ impl Default for Probes {
     }
 }
 
-pub fn probes(root: &Section, role: Role) -> Result<Probes, Problem> {
+pub fn probes(root: &Section, role: Role, vpns: usize) -> Result<Probes, Problem> {
     let defaults = Probes::default();
     let Some(section) = root.table("probes", &PROBES)? else { return Ok(defaults) };
-    section.only_for_edges(role, &PROBES.keys[2..])?;
+    section.only_for_edges(role, &["stun-interval"])?;
+    section.only_with_vpns(vpns, &["tunnel-interval"])?;
     let time = |key, least: u64, default| match section.optional(key, duration(Duration::from_millis(least)))? {
         // BFD counts microseconds in 32 bits.
         Some(time) if time > Duration::from_hours(1) => Err(section.problem(key, "is too long (keep it to an hour)")),
