@@ -28,6 +28,9 @@ pub enum Rejection {
     /// The peer may not draw traffic to this address.
     #[error("the peer may not use next hop {0} (add it to the peer's nodes)")]
     NextHop(IpAddr),
+    /// The peer may not number routes under this address.
+    #[error("the peer may not use {0} in a route distinguisher (add it to the peer's nodes)")]
+    Distinguisher(IpAddr),
     /// An edge has tried to pass for a gateway.
     #[error("only gateways may send the backbone's target {0} (if the peer is one, give it role = \"gateway\")")]
     Backbone(RouteTarget),
@@ -42,7 +45,7 @@ impl Rejection {
         Self::LABELS[match self {
             Self::Target(_) | Self::Membership(_) => 0,
             Self::NoTarget | Self::Untargeted => 1,
-            Self::Node(_) | Self::NextHop(_) => 2,
+            Self::Node(_) | Self::NextHop(_) | Self::Distinguisher(_) => 2,
             Self::Backbone(_) => 3,
         }]
     }
@@ -78,7 +81,11 @@ impl<'a> Verdict<'a> {
             Nlri::Unicast(_) => require(!self.untargeted || export.untargeted || export.any, Rejection::Untargeted)?,
             _ if self.untargeted => return Err(Rejection::NoTarget),
             Nlri::SdWan(route) => require(self.grant.has_node(route.node), Rejection::Node(route.node))?,
-            Nlri::Vpn(_) => {}
+            // A shared gateway is sent one path for each NLRI, so another tenant's would hide the true one.
+            Nlri::Vpn(route) => {
+                let foreign = route.rd.address().map(IpAddr::from).filter(|&address| !self.grant.has_node(address));
+                foreign.map_or(Ok(()), |address| Err(Rejection::Distinguisher(address)))?;
+            }
         }
         self.on_attributes
     }

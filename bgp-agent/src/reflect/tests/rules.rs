@@ -10,6 +10,10 @@ fn whatever_is_not_granted_is_rejected() {
     let edge = "nodes = ['10.0.0.0/31']\nroute-targets = ['1:7', '1:99']";
     let mut world = World::new(&[edge, ANY, "", "role = 'gateway'\nexport-targets = ['1:99', 'untargeted']"], &[0]);
     let stranger = SdWanNlri::new([10, 0, 0, 2].into(), 1, 5).into();
+    let numbered_by = |host| {
+        let rd = RouteDistinguisher::from_address([10, 0, 0, host].into(), 1);
+        VpnNlri { rd, prefix: "10.2.1.0/24".parse().unwrap(), label: 17 }.into()
+    };
     for (attributes, nlri, reason) in [
         (from(0, &[7, 8]), vpn(1), "not_granted"),
         (from(0, &[]), membership(8), "not_granted"),
@@ -18,6 +22,7 @@ fn whatever_is_not_granted_is_rejected() {
         (from(0, &[]), unicast(1), "no_target"),
         (from(2, &[7]), vpn(1), "foreign_node"),
         (from(0, &[7]), stranger, "foreign_node"),
+        (from(0, &[7]), numbered_by(2), "foreign_node"),
         (from(0, &[99]), sdwan(1), "not_gateway"),
     ] {
         world.announce(0, attributes, &[nlri]);
@@ -26,6 +31,8 @@ fn whatever_is_not_granted_is_rejected() {
     world.announce(3, from(3, &[99]), &[sdwan(2)]);
     world.announce(3, from(3, &[]), &[unicast(2)]);
     assert_eq!((world.holds(1), world.holds(2), world.holds(0)), (vec![sdwan(2), unicast(2)], vec![], vec![]));
+    world.announce(0, from(0, &[7]), &[numbered_by(1)]);
+    assert_eq!(world.holds(1).len(), 3);
 }
 
 #[test]

@@ -38,6 +38,12 @@ impl RouteDistinguisher {
     pub fn from_address(address: Ipv4Addr, number: u16) -> Self {
         Self((1 << 48 | u64::from(address.to_bits()) << 16 | u64::from(number)).to_be_bytes())
     }
+
+    /// The address of one of type 1.
+    pub fn address(self) -> Option<Ipv4Addr> {
+        let [0, 1, a, b, c, d, ..] = self.0 else { return None };
+        Some([a, b, c, d].into())
+    }
 }
 
 impl VpnNlri {
