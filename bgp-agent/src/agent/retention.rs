@@ -82,3 +82,26 @@ impl Retention {
         self.in_order.insert((until, peer, family));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_end_of_rib_may_overtake_only_the_routes_that_wait_for_memberships() {
+        for (families, family, grace) in [
+            (vec![Family::RT_CONSTRAINT, Family::IPV4_VPN], Family::IPV4_VPN, Duration::from_secs(1)),
+            (vec![Family::RT_CONSTRAINT, Family::IPV4_VPN], Family::RT_CONSTRAINT, Duration::ZERO),
+            (vec![Family::IPV4_VPN], Family::IPV4_VPN, Duration::ZERO),
+        ] {
+            let (dialect, ipv6_next_hops, refresh, restart) = Default::default();
+            let router_id = [10, 0, 0, 1].into();
+            let session = Negotiated { router_id, hold_time: 0, families, dialect, ipv6_next_hops, refresh, restart };
+            let (mut retention, now) = (Retention::default(), Instant::now());
+            retention.keep(PeerId(1), now + MIN_STALE_TIME);
+            retention.end_of_rib(PeerId(1), &session, family, now);
+            assert_eq!(retention.next_deadline(), Some(now + grace));
+            assert_eq!([(); 2].map(|()| retention.pop_expired(now + grace)), [Some((PeerId(1), family)), None]);
+        }
+    }
+}

@@ -58,25 +58,6 @@ async fn routes_are_not_kept_for_a_client_that_says_goodbye_stays_away_or_has_lo
     }
 }
 
-#[tokio::test]
-async fn an_end_of_rib_that_overtakes_the_routes_flaps_nothing() {
-    let (agent, families) = (Agent::start(REFLECTOR).await, [Family::RT_CONSTRAINT, Family::IPV4_VPN]);
-    let (mut two, mut three) = (graceful(&agent, 2, &families, 4000, true).await, Client::plain(&agent, 3).await);
-    two.announce(from(2, 7), [vpn(1), vpn(2)]).await;
-    three.until_holding(&[vpn(1), vpn(2)]).await;
-    drop(two);
-    until_stale(&agent).await;
-
-    // It has not read the reflector's memberships yet, so it believes that it has nothing to send.
-    let mut two = graceful(&agent, 2, &families, 4000, true).await;
-    // In one write, so that no stall of the test outlasts the time that the reflector allows between the two.
-    let route = Announcement { attributes: from(2, 7), nlri: vec![vpn(1)] };
-    let messages = [Message::EndOfRib(Family::IPV4_VPN), Message::Update(route.into())];
-    two.peer.send_octets(&messages.map(|message| message.to_vec(two.dialect).unwrap()).concat()).await;
-    three.until_holding(&[vpn(1)]).await;
-    assert_eq!(three.withdrawals, 1);
-}
-
 /// A real gateway of tenant 7, which connects from 127.0.0.3. No timer ends its waits within a test.
 async fn gateway_of(reflectors: &[&Agent]) -> Agent {
     let mut config = CONFIG[..CONFIG.find("[[bgp.peer]]").unwrap()].to_owned();
