@@ -110,9 +110,8 @@ impl Originator {
         overlay: Option<&Overlay>,
     ) -> Result<(), Error> {
         self.routers = peers.iter().filter_map(|&(id, peer)| Router::new(config, id, peer)).collect();
-        if let Some((bgp, site)) = config.bgp.as_ref().zip(config.site.as_ref()) {
-            self.distinguishers = client::distinguishers(bgp, site);
-        }
+        let both = config.bgp.as_ref().zip(config.site.as_ref());
+        self.distinguishers = both.map(|(bgp, site)| client::distinguishers(bgp, site)).unwrap_or_default();
         self.statics = self.current_statics(config);
         self.rebuild(config, overlay);
         self.describe(config)

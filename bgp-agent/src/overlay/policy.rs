@@ -61,6 +61,8 @@ pub struct Policy {
     node: NodeId,
     tenant: Option<RouteTarget>,
     backbone: Option<RouteTarget>,
+    /// On a gateway, the other tenants' targets and the backbone's.
+    foreign: HashSet<RouteTarget>,
     importers: HashMap<RouteTarget, Vec<VpnId>>,
     /// The peers that have `route-targets`.
     grants: HashMap<PeerId, HashSet<RouteTarget>>,
@@ -91,6 +93,7 @@ impl Policy {
             node: config.node.id,
             tenant: config.site.as_ref().and_then(|site| site.route_target),
             backbone: config.bgp.as_ref().and_then(|bgp| bgp.backbone_route_target),
+            foreign: HashSet::new(),
             importers,
             grants: peers.iter().filter_map(grant).collect(),
             routers: peers.iter().filter_map(|&(id, peer)| Some((id, peer.vpn?))).collect(),
@@ -100,6 +103,13 @@ impl Policy {
             has_trusted_port: config.has_trusted_port(),
             limits: [MAX_PEERS, MAX_ROUTES, MAX_GATEWAYS],
         }
+    }
+
+    /// The same in one of the clouds of `gateway`, which takes no node that the gateway itself refuses.
+    pub fn on(self, gateway: &Config) -> Self {
+        let backbone = gateway.bgp.as_ref().and_then(|bgp| bgp.backbone_route_target);
+        let all = gateway.tenants.iter().filter_map(|tenant| tenant.route_target).chain(backbone);
+        Self { foreign: all.filter(|&target| Some(target) != self.tenant).collect(), ..self }
     }
 
     /// The edge or gateway that a path describes, or its prefix in each VPN that takes it.
@@ -116,6 +126,9 @@ impl Policy {
                 Key::Route(RouteKey { vpn, prefix })
             }
             (Nlri::SdWan(route), None) if route.node == self.node => return Err(Rejection::OwnId),
+            (Nlri::SdWan(_), None) if targets().any(|it| self.foreign.contains(&it)) => {
+                return Err(Rejection::NoTenant);
+            }
             (Nlri::SdWan(route), None) => match (has(self.tenant), has(self.backbone)) {
                 (true, false) => Key::Peer(route.node),
                 (false, true) => Key::Gateway(route.node),

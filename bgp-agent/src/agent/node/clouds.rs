@@ -12,7 +12,7 @@ use stitch_shared::state::{Change, Key, Local, MAX_VPNS};
 use tracing::warn;
 
 use crate::originate::{self, Advert, Audience, Originator};
-use crate::overlay::{Overlay, Policy};
+use crate::overlay::{Overlay, Policy, Rejection};
 use crate::resolve::Delta;
 use crate::rib::{Path, PeerId, Rib};
 use crate::wire::Nlri;
@@ -65,16 +65,16 @@ impl Clouds {
     }
 
     /// Puts a config in force. [`Clouds::settle`] must follow.
-    pub fn configure(&mut self, rib: &Rib, config: &Config, peers: &[(PeerId, &Peer)]) {
+    pub fn configure(&mut self, rib: &Rib, gateway: &Config, peers: &[(PeerId, &Peer)]) {
         let mut old = std::mem::take(&mut self.by_tenant);
         self.by_target.clear();
-        for (tenant, config) in config.clouds.iter().map(|cloud| (cloud.tenant, cloud.as_advertised())) {
+        for (tenant, config) in gateway.clouds.iter().map(|cloud| (cloud.tenant, cloud.as_advertised())) {
             let mut cloud = old.remove(&tenant).unwrap_or_else(|| {
                 let mut new = Cloud::new(config.clone(), Vec::new());
                 rib.iter().for_each(|(nlri, path)| new.overlay.route_changed(rib, nlri, path));
                 new
             });
-            cloud.overlay.reconfigure(rib, Policy::new(&config, peers));
+            cloud.overlay.reconfigure(rib, Policy::new(&config, peers).on(gateway));
             cloud.originator.configure(&config, &[], None).unwrap_or_else(|error| warn!("{error}"));
             let site = config.site.iter();
             let targets = site.flat_map(|site| site.vpns.iter().flat_map(|vpn| &vpn.import).chain(&site.route_target));
@@ -108,6 +108,22 @@ impl Clouds {
     pub fn route_changed(&mut self, rib: &Rib, nlri: &Nlri, path: &Path) {
         for tenant in path.attributes.route_targets().filter_map(|target| self.by_target.get(&target)) {
             self.by_tenant.entry(*tenant).and_modify(|cloud| cloud.overlay.route_changed(rib, nlri, path));
+        }
+    }
+
+    /// Why no cloud takes a client route, if its sender is to blame: a label, and the operator's words.
+    pub fn rejection(&self, nlri: &Nlri, path: &Path) -> Option<(&'static str, String)> {
+        // They all have the same grants.
+        let why = self.iter().next()?.overlay.policy().admit(nlri, path).err()?;
+        matches!(why, Rejection::NotGranted(_)).then(|| (why.label(), why.to_string()))
+    }
+
+    /// Whether the forwarder has been told of this.
+    pub fn has(&self, key: &Key) -> bool {
+        let has = |cloud: &Cloud, key: &Key| cloud.overlay.state().contains_key(key);
+        match *key {
+            Key::CloudPeer(edge) => self.by_tenant.get(&edge.tenant).is_some_and(|it| has(it, &Key::Peer(edge.id))),
+            _ => self.iter().any(|cloud| has(cloud, key)),
         }
     }
 

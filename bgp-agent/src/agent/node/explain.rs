@@ -52,7 +52,8 @@ impl Node {
 
     /// Why a client route does nothing for `vpn`, unless it does.
     fn unused(&self, vpn: VpnId, nlri: &Nlri, path: &Path) -> Option<String> {
-        let (overlay, key) = (self.view.overlay()?, RouteKey { vpn, prefix: nlri.prefix()? });
+        let (overlay, _) = self.sites().find(|(_, site)| site.vpn(vpn).is_some())?;
+        let key = RouteKey { vpn, prefix: nlri.prefix()? };
         match overlay.policy().admit(nlri, path) {
             Err(why) => Some(why.to_string()),
             Ok(keys) if keys.contains(&Key::Route(key)) => match overlay.resolve(vpn, nlri, path) {

@@ -153,7 +153,8 @@ impl Node {
                     None => {}
                 }
                 self.route_changed(&nlri, &path);
-                if let Some((label, why)) = self.view.rejection(&nlri, &path) {
+                let rejection = self.view.rejection(&nlri, &path).or_else(|| self.clouds.rejection(&nlri, &path));
+                if let Some((label, why)) = rejection {
                     let tenant = alerts::tenant(&self.setup.config, &path.attributes);
                     peer.note_rejection(&nlri, tenant, label, &why, &mut self.route_log);
                 }
@@ -268,7 +269,7 @@ impl Node {
                 let reason: String = reason.chars().filter(|c| !c.is_control()).take(MAX_OBJECTION).collect();
                 self.counters.objections += 1;
                 self.route_log.warn(format_args!("{key}: the forwarder refused it: {reason}"));
-                if self.view.has(&key) {
+                if self.view.has(&key) || self.clouds.has(&key) {
                     self.objections.insert(key, reason);
                 }
             }

@@ -80,7 +80,7 @@ fn config(n: u8, reflector: &Agent) -> String {
     )
 }
 
-fn offer(n: u8, counter: u64) -> Offer {
+pub fn offer(n: u8, counter: u64) -> Offer {
     Offer {
         counter,
         initial_contact: false,
