@@ -132,6 +132,14 @@ fn explain_says_what_goes_in_clear_and_what_may_not() {
 }
 
 #[test]
+fn an_edge_that_the_config_describes_keeps_its_always_encrypt() {
+    let pinned = plan(1, CLEAR).with("[[edge]]\nid = '10.0.0.2'\ntrusted = { address = '198.51.100.12' }");
+    let mut lab = Lab::new([pinned.config(), with_blue_encrypted(plan(2, CLEAR).config())]);
+    assert_eq!(sends(&mut lab, RED), GRE);
+    lab.drops(0, BLUE, Client::v4(1, 2).numbered(BLUE, 1), DropReason::MustEncrypt);
+}
+
+#[test]
 fn explain_follows_the_other_edges_always_encrypt_both_ways() {
     let mut lab = Lab::new([plan(1, BOTH).config(), with_blue_encrypted(plan(2, BOTH).config())]);
     assert_eq!([sends(&mut lab, RED), sends(&mut lab, BLUE)], [GRE, ESP]);

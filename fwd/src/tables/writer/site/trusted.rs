@@ -69,12 +69,17 @@ impl SiteWriter {
         let claims = ports.iter().flat_map(|port| port.addresses.iter().map(move |&address| claim(port, address)));
         self.restake(id, &mut known.trust.claims, claims.collect());
 
+        // What it says of itself counts even against the config, since that can only keep packets encrypted.
+        let said = known.trust.learned.iter().filter(|_| !is_learned).flat_map(|port| &port.encrypted_vpns);
         for port in &ports {
             let probes = known.trust.probes.get_or_insert_with(|| Arc::new(Limiter::packets(PROBES_PER_NODE)));
             let peer = Arc::new(TrustedPeer {
                 id,
                 form: port.form,
-                encrypted_vpns: port.encrypted_vpns[..].into(),
+                encrypted_vpns: BTreeSet::from_iter(said.clone().chain(&port.encrypted_vpns))
+                    .into_iter()
+                    .copied()
+                    .collect(),
                 ends: Ends::new([id, overlay.site.id]),
                 probes: probes.clone(),
                 vpns: known.membership(&overlay.site),
