@@ -122,6 +122,8 @@ pub struct Layers<'a> {
     /// The last IP header.
     ip: Option<Ip<'a>>,
     is_inner: bool,
+    /// Whether GENEVE has been read. ESP-NULL is never inside it, whatever a sender makes its ESP look like.
+    is_in_geneve: bool,
     count: usize,
 }
 
@@ -141,7 +143,7 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 impl<'a> Layers<'a> {
     fn new(rest: &'a [u8], next: Next, is_inner: bool) -> Self {
-        Self { rest, next, ip: None, is_inner, count: 0 }
+        Self { rest, next, ip: None, is_inner, is_in_geneve: false, count: 0 }
     }
 
     /// Of an Ethernet frame. On a LAN, even its first IP header is a client's.
@@ -303,6 +305,7 @@ impl<'a> Layers<'a> {
         }
         let header = self.take(header_len(first), "geneve")?;
         let protocol = be16(header, 2);
+        self.is_in_geneve = true;
         (self.next, self.is_inner) =
             (if protocol == 50 { Next::Protocol(50) } else { Next::Ethertype(protocol) }, true);
         Ok(Some(Layer::Geneve { vni: Vni::from_octets(array(header, 4)), header }))
@@ -314,7 +317,7 @@ impl<'a> Layers<'a> {
         let is_ours = |udp: &[u8]| {
             (be16(udp, 0) == GENEVE_PORT || be16(udp, 2) == GENEVE_PORT) && udp.get(8..).and_then(Shape::of).is_some()
         };
-        let is_null = is_ours(self.rest);
+        let is_null = !self.is_in_geneve && is_ours(self.rest);
         if is_null {
             self.next = Next::Protocol(17);
         }

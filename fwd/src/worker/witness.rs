@@ -163,6 +163,8 @@ mod tests {
         let ah = format!("11050000 00000100 00000001 {}{sealed}", "00".repeat(16));
         assert_eq!(seen(51, &ah), (Some(7), Some(0x1000), Some(0x100)));
         assert_eq!(seen(50, &format!("00000100 00000001 {sealed}")), (Some(7), Some(0x1000), Some(0x100)));
+        let disguised = format!("00002000 00000001 {}", sealed.replace("00000700", "00000800"));
+        assert_eq!(seen(17, &geneve("0032", &disguised)), (Some(7), Some(0x2000), None));
         let clients_esp = "4500001c 00000000 40320000 0a010102 0a020102 00002000 00000001";
         assert_eq!(seen(17, &geneve("0800", clients_esp)), (Some(7), None, None));
     }
