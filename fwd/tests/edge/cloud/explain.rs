@@ -48,6 +48,8 @@ fn the_command_that_an_edge_gives_for_its_gateway_is_answered() {
     let ask = |to, spi| Question { tenant: Some("1".into()), spi: Some(spi), ..Question::new("10.0.0.1", to) };
     let own = u32::from_str_radix(spi, 16).unwrap();
     says(&mut lab, GATEWAY, ask("10.255.0.1", own), Outcome::Passes, &[&format!("{spi} in")]);
+    says(&mut lab, GATEWAY, ask("10.255.0.1", 4096), Outcome::Blocked, &["unknown_spi"]);
+    says(&mut lab, GATEWAY, Question { ttl: Some(0), ..ask("10.255.0.1", own) }, Outcome::Unsure, &["left out"]);
     // The SPI decides whether what is for a private edge is decrypted.
     says(&mut lab, GATEWAY, ask("10.0.0.5", own), Outcome::Passes, &["private, in clear"]);
     says(&mut lab, GATEWAY, ask("10.0.0.5", 4096), Outcome::Passes, &["delivery"]);

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use stitch_shared::explain::{Answer, Explanation, Question, Unclear, join};
 use stitch_shared::id::Vni;
 
-use super::suspended;
+use super::{dropped, suspended};
+use crate::drop::DropReason;
 use crate::probe::{Path, Reading};
 use crate::tables::Writer;
 use crate::wire::ip::Address;
@@ -46,7 +47,14 @@ impl Writer {
         });
         // An edge that sends to the cloud names these in the command that it gives for its gateway.
         if question.egress.is_some() || question.ttl.is_some() || !rules.is_empty() {
-            explanation.note("rules", "the header ends here, and only the sender's edge checks what it asks for");
+            let text = "its header ends here, and its rules, --egress and --ttl are left out of this answer";
+            explanation.unsure("rules", text, "see whether `stitch-fwd trace --dropped` shows its packets");
+        }
+        if let Some(spi) = question.spi.filter(|spi| !overlay.receivers.contains_key(spi)) {
+            let (text, fix) =
+                (format!("none here has SPI {spi:#010x}"), "ask the sender again, and see `show tunnels`");
+            explanation.end(Err(dropped("sa", DropReason::UnknownSpi, text, fix)));
+            return Some(Ok(explanation));
         }
         Some(site.explain(guest, overlay, question, &own.collect::<Vec<_>>(), explanation))
     }
