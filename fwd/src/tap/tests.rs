@@ -64,6 +64,14 @@ fn a_clients_own_geneve_names_no_tenant_and_no_edge() {
     assert_eq!(passes(&record), [false; 2]);
     record.arrived.set(&frame, HEADERS);
     assert_eq!(passes(&record), [true; 2]);
+
+    // Nor does transit whose ESP is made to look like ESP-NULL.
+    let (mut other, mut transit) = (geneve, Vec::new());
+    (other[6], other[21]) = (8, 3);
+    let packet = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([192, 0, 2, 9], [192, 0, 2, 1], 9);
+    packet.udp(1024, 6081).write(&mut transit, &[&other, &[1; 8][..], &frame[14 + 20..]].concat()).unwrap();
+    record.arrived.set(&transit, HEADERS);
+    assert_eq!(passes(&record), [false; 2]);
 }
 
 #[test]

@@ -3,14 +3,16 @@
 
 use std::net::IpAddr;
 
+use etherparse::IpNumber;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use stitch_shared::id::Vni;
 
-use crate::decode::{Layer, Layers};
 use crate::drop::DropReason::{self, *};
 use crate::stats::WorkerStats;
 use crate::wire::geneve::Header;
+use crate::wire::outer::Link;
+use crate::wire::{ESP_HEADER, GENEVE_PORT, UDP_HEADER, octets};
 use crate::{MILLISECOND, Nanos};
 
 /// The drops that are events.
@@ -85,7 +87,8 @@ impl Default for Witness {
 impl Witness {
     pub fn saw(&mut self, frame: &[u8], reason: DropReason) {
         let Some(index) = WATCHED.iter().position(|&watched| watched == reason) else { return };
-        let (suspect, sample) = read(frame);
+        let (mut suspect, mut sample) = Default::default();
+        read(frame, &mut suspect, &mut sample);
         let choices =
             [(suspect, SUSPECTS), (Suspect { claim: None, ..suspect }, 2 * SUSPECTS), (Suspect::default(), !0)];
         for (suspect, room) in choices {
@@ -117,27 +120,43 @@ impl Witness {
     }
 }
 
-/// As much as the frame has.
-fn read(frame: &[u8]) -> (Suspect, Sample) {
-    let (mut suspect, mut sample) = (Suspect::default(), Sample::default());
-    for layer in Layers::of_frame(frame, false).outer() {
-        match layer {
-            Layer::Ip(ip) => suspect.address = Some(ip.addresses[0]),
-            Layer::Udp { ports: [port, _] } if sample.port == 0 => sample.port = port,
-            Layer::Ah { spi, .. } | Layer::Esp { spi, is_null: true, .. } => sample.jacket = Some(spi),
-            Layer::Geneve { header, .. } if let Ok(Header { repr, .. }) = Header::parse(header) => {
-                (suspect.claim, sample.endpoint) = (Some((repr.vni, repr.originator)), Some(repr.endpoint));
-            }
-            Layer::Esp { spi, .. } => sample.spi = Some(spi),
-            _ => {}
+/// Fills in as much as the frame has. A flood passes through here, and `decode` would cost it a sixth of its rate.
+fn read(frame: &[u8], suspect: &mut Suspect, sample: &mut Sample) -> Option<()> {
+    let ip = Link::parse(frame).ok()?.ip(frame, true)?;
+    suspect.address = Some(ip.source.into());
+    let spi = |header, at| octets(header, at).copied().map(u32::from_be_bytes);
+    let (payload, mut esp) = (frame.get(ip.transport..ip.end)?, None);
+    let udp = match IpNumber(ip.protocol) {
+        IpNumber::UDP => {
+            sample.port = u16::from_be_bytes(*octets(payload, 0)?);
+            esp = payload.get(UDP_HEADER..).filter(|_| geneve_in(payload).is_none());
+            payload
         }
-    }
-    (suspect, sample)
+        IpNumber::ENCAPSULATING_SECURITY_PAYLOAD => esp.insert(payload),
+        IpNumber::AUTHENTICATION_HEADER => {
+            sample.jacket = spi(payload, 4);
+            payload.get(4 * (usize::from(*payload.get(1)?) + 2)..)?
+        }
+        _ => return None,
+    };
+    // It is ESP-NULL if what follows reads as GENEVE.
+    sample.spi = esp.and_then(|esp| spi(esp, 0));
+    let datagram = geneve_in(esp.map_or(Some(udp), |esp| esp.get(ESP_HEADER..))?)?;
+    let header = Header::parse(datagram).ok()?;
+    (suspect.claim, sample.endpoint) = (Some((header.repr.vni, header.repr.originator)), Some(header.repr.endpoint));
+    sample.jacket = sample.jacket.or(sample.spi);
+    sample.spi = spi(datagram, header.shape.len.into()).filter(|_| header.carries_esp());
+    Some(())
+}
+
+/// What a UDP packet holds, if it is for GENEVE's port.
+fn geneve_in(udp: &[u8]) -> Option<&[u8]> {
+    udp.get(UDP_HEADER..).filter(|_| octets(udp, 2) == Some(&GENEVE_PORT.to_be_bytes()))
 }
 
 #[cfg(test)]
 mod tests {
-    use etherparse::{IpNumber, PacketBuilder};
+    use etherparse::PacketBuilder;
 
     use super::*;
 
@@ -151,7 +170,8 @@ mod tests {
         let (ip, mut frame) =
             (PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([192, 0, 2, 9], [192, 0, 2, 1], 9), vec![]);
         ip.write(&mut frame, IpNumber(protocol), &hex::decode(payload.replace(' ', "")).unwrap()).unwrap();
-        let (suspect, sample) = read(&frame);
+        let (mut suspect, mut sample) = Default::default();
+        read(&frame, &mut suspect, &mut sample);
         assert_eq!(suspect.address, Some([192, 0, 2, 9].into()));
         (suspect.claim.map(|(vni, _)| vni.get()), sample.spi, sample.jacket)
     }
@@ -163,6 +183,10 @@ mod tests {
         let ah = format!("11050000 00000100 00000001 {}{sealed}", "00".repeat(16));
         assert_eq!(seen(51, &ah), (Some(7), Some(0x1000), Some(0x100)));
         assert_eq!(seen(50, &format!("00000100 00000001 {sealed}")), (Some(7), Some(0x1000), Some(0x100)));
+        let in_udp = |esp: &str| format!("11941194 00000000 00000100 00000001 {esp}");
+        assert_eq!(seen(17, &in_udp(&sealed)), (Some(7), Some(0x1000), Some(0x100)));
+        assert_eq!(seen(17, &in_udp(&"5a".repeat(40))), (None, Some(0x100), None));
+        assert_eq!(seen(50, "00000100 00000001"), (None, Some(0x100), None));
         let disguised = format!("00002000 00000001 {}", sealed.replace("00000700", "00000800"));
         assert_eq!(seen(17, &geneve("0032", &disguised)), (Some(7), Some(0x2000), None));
         let clients_esp = "4500001c 00000000 40320000 0a010102 0a020102 00002000 00000001";
