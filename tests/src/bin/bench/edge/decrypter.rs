@@ -57,7 +57,7 @@ pub fn run(config: &Path, packets: u32) -> ! {
     });
 
     eal.adopt_thread(crate::WORKER_CPU).unwrap();
-    let mut worker = Worker::new(0, queues, None, stats, None, Arc::default());
+    let mut worker = Worker::new(0, queues, Worker::flows(&config), stats, None, Arc::default());
     let started = std::time::Instant::now();
     loop {
         for _ in 0..packets / 32 {

@@ -15,7 +15,7 @@ use stitch_tests::metrics::Metrics;
 use stitch_tests::{pcap, wait_until};
 use tempfile::TempDir;
 
-use self::site::{SINK, Site};
+use self::site::{SINK, Site, Tunnel};
 use crate::race::{Contender, Race};
 use crate::testpmd::{Memory, Testpmd};
 use crate::workload::looping;
@@ -82,10 +82,10 @@ fn enter(race: &mut Race, site: &Site, directory: &Path) {
     race.enter(Counting::start(decrypter.arg("--decrypt").arg(decrypting).arg(site.packets().to_string())));
 }
 
-fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
+fn compare(sas: u32, routes: u32, tunnels: &[Tunnel], rounds: usize) {
     let (directory, mut race) = (TempDir::new().unwrap(), Race::default());
     let [capture, source, cipher] = ["small.pcap", "cipher.c", "cipher"].map(|name| directory.path().join(name));
-    let base = Site { sas, routes, by_gateway: false, size: SIZES[0], least: PACKETS };
+    let base = Site { sas, routes, tunnel: Tunnel::Esp, size: SIZES[0], least: PACKETS };
     pcap::write(&capture, base.frames(false));
     [Memory::Paged, Memory::Packed].into_iter().for_each(|it| race.enter(Testpmd::start(base.packets(), &capture, it)));
 
@@ -100,7 +100,7 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
             &WORKER_CPU.to_string(),
         ])));
     }
-    let sites = paths.iter().flat_map(|&by_gateway| SIZES.map(|size| Site { by_gateway, size, ..base }));
+    let sites = tunnels.iter().flat_map(|&tunnel| SIZES.map(|size| Site { tunnel, size, ..base }));
     let sites: Vec<_> =
         sites.chain((sas == 1).then_some(Site { size: SIZES[1], least: FEW_PACKETS, ..base })).collect();
     sites
@@ -130,15 +130,14 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
         "Of the cipher",
     ]);
     for (site, both) in sites.iter().zip(edges) {
-        for ((direction, rates), cipher) in ["encrypt", "decrypt"].into_iter().zip(both).zip(ciphers) {
+        for ((direction, rates), cipher) in ["send", "receive"].into_iter().zip(both).zip(ciphers) {
             let is_small = site.size == SIZES[0];
             let ratios = [(stock, is_small), (tuned, is_small), (cipher, !is_small)];
             let ratios =
                 ratios.map(|(other, applies)| if applies { format!("{:.3}", rates.of(other)) } else { "-".into() });
-            let path = if site.by_gateway { "GENEVE with a MAC" } else { "bare ESP" };
             let figures = [rates.mpps(), rates.mpps() * site.size as f64 * 0.008].map(|figure| format!("{figure:.2}"));
             table.row(
-                [path.into(), site.packets().to_string(), site.size.to_string(), direction.into()]
+                [site.tunnel.name().into(), site.packets().to_string(), site.size.to_string(), direction.into()]
                     .into_iter()
                     .chain(figures)
                     .chain(ratios),
@@ -149,13 +148,13 @@ fn compare(sas: u32, routes: u32, paths: &[bool], rounds: usize) {
 }
 
 pub fn one_sa(rounds: usize) {
-    compare(1, 1, &[false, true], rounds);
+    compare(1, 1, &[Tunnel::Esp, Tunnel::Geneve, Tunnel::Ah, Tunnel::Gre, Tunnel::Cloud], rounds);
 }
 
 pub fn many_sas(rounds: usize) {
-    compare(10_000, 10_000, &[false], rounds);
+    compare(10_000, 10_000, &[Tunnel::Esp], rounds);
 }
 
 pub fn many_routes(rounds: usize) {
-    compare(10_000, 100_000, &[false], rounds);
+    compare(10_000, 100_000, &[Tunnel::Esp], rounds);
 }

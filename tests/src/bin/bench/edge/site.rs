@@ -15,13 +15,38 @@ const LAN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 /// A device that receives nothing, and frees what it is given to send.
 pub const SINK: &str = "net_null0,no-rx=1";
 
+/// How a site's packets cross the WAN.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tunnel {
+    Esp,
+    /// Through a gateway, with a `packet` MAC.
+    Geneve,
+    /// The same in AH, in place of the MAC.
+    Ah,
+    /// In clear, by a trusted port.
+    Gre,
+    /// Bare ESP that a gateway ends, in place of the edge.
+    Cloud,
+}
+
+impl Tunnel {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Esp => "bare ESP",
+            Self::Geneve => "GENEVE with a MAC",
+            Self::Ah => "GENEVE in AH",
+            Self::Gre => "MPLS in GRE, in clear",
+            Self::Cloud => "bare ESP, on a gateway",
+        }
+    }
+}
+
 /// An edge with pre-established SAs, which take the same path through the worker as derived ones.
 #[derive(Clone, Copy)]
 pub struct Site {
     pub sas: u32,
     pub routes: u32,
-    /// Its tunnels are GENEVE through a gateway, with a `packet` MAC, and not bare ESP.
-    pub by_gateway: bool,
+    pub tunnel: Tunnel,
     /// Of each client's IP packet.
     pub size: usize,
     /// The fewest packets in its captures.
@@ -62,32 +87,58 @@ impl Site {
     /// Its config, or that of one edge that stands for all its peers.
     pub fn config(&self, directory: &Path, [lan, wan]: [&str; 2], is_other_end: bool) -> String {
         let [own, other] = if is_other_end { [254, 1] } else { [1, 254] };
-        // All that it decrypts is for hosts behind one router.
-        let lan_route = "[[route]]\nvpn = 'corp'\nprefix = '10.1.0.0/16'\nvia = '10.9.0.2'";
+        let is_cloud = self.tunnel == Tunnel::Cloud && !is_other_end;
+        let (role, tenant) = if is_cloud { ("'gateway'", "tenant = 't'") } else { ("'edge', vni = 7", "") };
+        let is_trusted = self.tunnel == Tunnel::Gre;
+        let trust = if is_trusted { ", trusted = true" } else { "" };
         let mut config = format!(
             r#"
-            node = {{ role = "edge", id = "10.255.0.{own}", vni = 7, run-dir = {directory:?}, state-dir = {directory:?} }}
+            node = {{ role = {role}, id = "10.255.0.{own}", run-dir = {directory:?}, state-dir = {directory:?} }}
             forwarder = {{ workers = [{WORKER_CPU}], idle = "spin", metrics = "127.0.0.1:0" }}
-            vpn = [{{ name = "corp", id = 1 }}]
             port = [
                 {{ name = "lan", device = "{lan}", vpn = "corp", addresses = ["10.9.0.1/24"], mac = "02:00:00:00:00:01" }},
-                {{ name = "wan", device = "{wan}", addresses = ["192.0.2.{own}/24"], mtu = 1600 }},
+                {{ name = "wan", device = "{wan}", addresses = ["192.0.2.{own}/24"], mtu = 1600{trust} }},
             ]
             neighbor = [{{ address = "192.0.2.{other}", mac = "02:00:00:00:00:fe" }}, {{ address = "10.9.0.2", mac = "02:00:00:00:00:fd" }}]
-            gateway = [{{ id = "10.255.1.1", address = "192.0.2.{other}", auth = {{ mode = "packet", key = "{0}", mac-length = 8 }} }}]
-            {lan_route}
-            "#,
-            "a0".repeat(32)
+
+            [[vpn]]
+            name = "corp"
+            id = 1
+            {tenant}
+
+            # All that it decrypts is for hosts behind one router.
+            [[route]]
+            vpn = "corp"
+            prefix = "10.1.0.0/16"
+            via = "10.9.0.2"
+            "#
         );
+        let address_line = format!("address = '192.0.2.{other}'");
+        let mut by_gateway = |auth: String| {
+            writeln!(config, "[[gateway]]\nid = '10.255.1.1'\n{address_line}\nauth = {{ {auth} }}").unwrap();
+            "gateways = ['10.255.1.1']".into()
+        };
+        let place = match self.tunnel {
+            Tunnel::Esp | Tunnel::Cloud => address_line.clone(),
+            Tunnel::Geneve => by_gateway(format!("mode = 'packet', key = '{}', mac-length = 8", "a0".repeat(32))),
+            Tunnel::Ah => {
+                let [send, receive] = [own, other].map(|end| format!("{{ spi = 256, key = '{end:064x}' }}"));
+                by_gateway(format!("mode = 'ah', send = {send}, receive = {receive}"))
+            }
+            Tunnel::Gre => format!("trusted = {{ {address_line} }}"),
+        };
+        if is_cloud {
+            writeln!(config, "[[tenant]]\nname = 't'\nvni = 7").unwrap();
+        }
         let peer = |sa| address(0x0ac8_0001, sa);
-        let place =
-            if self.by_gateway { "gateways = ['10.255.1.1']".into() } else { format!("address = '192.0.2.{other}'") };
         for sa in 0..self.sas {
-            let [send, receive] =
-                [own, other].map(|end| format!("{{ spi = {}, key = '{end:08x}{sa:08x}{:056}' }}", 4096 + sa, 0));
-            writeln!(config, "[[edge]]\nid = '{}'\n{place}", peer(sa)).unwrap();
-            writeln!(config, "[[sa]]\nid = {sa}\nedge = '{}'\ntransform = 'aes256-gcm'\nesn = true", peer(sa)).unwrap();
-            writeln!(config, "send = {send}\nreceive = {receive}").unwrap();
+            writeln!(config, "[[edge]]\nid = '{}'\n{tenant}\n{place}", peer(sa)).unwrap();
+            if !is_trusted {
+                let [send, receive] =
+                    [own, other].map(|end| format!("{{ spi = {}, key = '{end:08x}{sa:08x}{:056}' }}", 4096 + sa, 0));
+                writeln!(config, "[[sa]]\nid = {sa}\nedge = '{}'\n{tenant}\nesn = true", peer(sa)).unwrap();
+                writeln!(config, "transform = 'aes256-gcm'\nsend = {send}\nreceive = {receive}").unwrap();
+            }
         }
         for route in 0..if is_other_end { self.sas } else { self.routes } {
             let prefix = match is_other_end {
