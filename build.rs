@@ -58,7 +58,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .header_contents("ipsec_mb.h", "#include <intel-ipsec-mb.h>")
         // Without it, the header leaves out the alignment that the library counts on.
         .clang_arg("-DLINUX")
-        .allowlist_function("alloc_mb_mgr|init_mb_mgr_auto|imb_clear_mem")
+        .allowlist_function("alloc_mb_mgr|init_mb_mgr_auto|imb_get_version|imb_clear_mem")
         .opaque_type("IMB_JOB")
         .derive_default(true)
         .generate_comments(false)

@@ -44,7 +44,7 @@ pub fn run<F: Frame>(
     // Each loop loads what the next will read, and is short so that its misses overlap.
     trains.iter().for_each(|&(receiver, _)| prefetch(&receiver.sa));
     trains.iter().for_each(|&(receiver, _)| prefetch_whole(receiver));
-    trains.iter().for_each(|(receiver, _)| prefetch(&receiver.sa.spi));
+    trains.iter().for_each(|(receiver, _)| receiver.sa.prefetch());
     trains.iter().for_each(|(receiver, sequence)| receiver.sa.prefetch_window(*sequence));
 
     // Keys load while the packets before them are decrypted.

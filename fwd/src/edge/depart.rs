@@ -10,7 +10,6 @@ use crate::datapath::{Fate, Frame};
 use crate::drop::DropReason;
 use crate::esp::Outbound;
 use crate::outfit::Signer;
-use crate::prefetch;
 use crate::tables::Tables;
 use crate::wire::envelope::{ethernet_len, put_ethernet};
 use crate::wire::ip::Address;
@@ -58,7 +57,7 @@ pub fn run<F: Frame>(
     // One line of each SA at once, so that their pages are looked up side by side.
     for exit in exits.iter().flatten() {
         if let Exit::Tunnel(way, _) = exit {
-            prefetch(&way.sa.spi);
+            way.sa.prefetch();
         }
     }
     // Keys load while the packets before them are encrypted. All at once they would only queue.

@@ -1,13 +1,15 @@
-//! ESP's algorithms, from AWS-LC and intel-ipsec-mb: how each makes its IV and nonce, and what it authenticates.
+//! ESP's algorithms, from libraries: how each makes its IV and nonce, and what it authenticates.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{self, DecryptingKey, DecryptionContext, EncryptingKey, EncryptionContext, UnboundCipherKey};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use aws_lc_rs::hmac;
+// AWS-LC's would allocate for each packet.
+use ring::hmac;
 use stitch_shared::auth::Hash;
 use stitch_shared::ipsec::{Algorithm, Cipher, Integrity};
 
 use super::gcm::Gcm;
+use super::wiped::Wiped;
 use crate::wire::ESP_HEADER;
 
 const AES_BLOCK: usize = 16;
@@ -28,16 +30,19 @@ pub struct Sizes {
 /// An algorithm with its key.
 #[allow(clippy::large_enum_variant, reason = "the usual one is the largest, and can be prefetched where it is")]
 pub enum Keyed {
-    Gcm { key: Gcm, salt: [u8; 4] },
+    Gcm(Gcm),
     Aead { key: LessSafeKey, salt: [u8; 4] },
     Cbc(Box<Cbc>),
-    Null(Box<hmac::Key>),
+    Null(Wiped<hmac::Key>),
 }
+
+// So which kind it is stands in the first cache line too.
+const _: () = assert!(size_of::<Keyed>() == size_of::<Gcm>());
 
 pub struct Cbc {
     encrypt: EncryptingKey,
     decrypt: DecryptingKey,
-    hmac: hmac::Key,
+    hmac: Wiped<hmac::Key>,
 }
 
 impl Keyed {
@@ -50,11 +55,11 @@ impl Keyed {
             let salt = rest.try_into().expect(FITS);
             let (aead, fast) = match algorithm.cipher() {
                 Cipher::ChaCha20Poly1305 => (&aead::CHACHA20_POLY1305, None),
-                Cipher::Aes128Gcm => (&aead::AES_128_GCM, Gcm::new(key)),
-                _ => (&aead::AES_256_GCM, Gcm::new(key)),
+                Cipher::Aes128Gcm => (&aead::AES_128_GCM, Gcm::new(key, salt)),
+                _ => (&aead::AES_256_GCM, Gcm::new(key, salt)),
             };
             let portable = || Self::Aead { key: LessSafeKey::new(UnboundKey::new(aead, key).expect(FITS)), salt };
-            return (fast.map_or_else(portable, |key| Self::Gcm { key, salt }), sizes);
+            return (fast.map_or_else(portable, Self::Gcm), sizes);
         };
         let aes = || UnboundCipherKey::new(if key.len() == 16 { &cipher::AES_128 } else { &cipher::AES_256 }, key);
         let hash = match integrity {
@@ -65,7 +70,7 @@ impl Keyed {
         let cbc = Cbc {
             encrypt: aes().and_then(EncryptingKey::cbc).expect(FITS),
             decrypt: aes().and_then(DecryptingKey::cbc).expect(FITS),
-            hmac: hmac::Key::new(hash, rest),
+            hmac: Wiped::new(hmac::Key::new(hash, rest)),
         };
         let sizes = Sizes { head: (ESP_HEADER + AES_BLOCK) as u8, block: AES_BLOCK as u8, icv: rest.len() as u8 / 2 };
         (Self::Cbc(Box::new(cbc)), sizes)
@@ -79,7 +84,7 @@ impl Keyed {
             Hash::Sha512 => hmac::HMAC_SHA512,
         };
         let sizes = Sizes { head: ESP_HEADER as u8, block: 4, icv: hash.octets() as u8 / 2 };
-        (Self::Null(Box::new(hmac::Key::new(algorithm, key))), sizes)
+        (Self::Null(Wiped::new(hmac::Key::new(algorithm, key))), sizes)
     }
 
     /// The whole HMAC of what is `covered`, if there is no encryption.
@@ -87,16 +92,18 @@ impl Keyed {
         if let Self::Null(key) = self { Some(mac(key, covered, high)) } else { None }
     }
 
-    /// Starts loading the key, without reading which kind it is.
+    /// Starts loading what [`Keyed::prefetch_for`] reads, without reading which kind of key it is.
     #[inline(always)]
     pub fn prefetch(&self) {
-        Gcm::prefetch(std::ptr::from_ref(self).cast());
+        crate::prefetch(self);
     }
 
-    /// The same for what more a packet of `len` needs.
+    /// Starts loading what a packet of `len` needs.
     #[inline(always)]
-    pub fn prefetch_rest(&self, len: usize) {
-        Gcm::prefetch_rest(std::ptr::from_ref(self).cast(), len);
+    pub fn prefetch_for(&self, len: usize) {
+        if let Self::Gcm(key) = self {
+            key.prefetch_for(len);
+        }
     }
 
     /// Encrypts a whole ESP packet in place, and fills in its IV and ICV. `unique` is never used twice under this
@@ -105,12 +112,11 @@ impl Keyed {
     pub fn seal(&self, packet: &mut [u8], icv: usize, unique: u64, high: Option<u32>) -> Option<()> {
         let (covered, icv) = packet.split_at_mut(packet.len() - icv);
         match self {
-            Self::Gcm { key, salt } => {
+            Self::Gcm(key) => {
                 let (head, text) = covered.split_first_chunk_mut::<{ ESP_HEADER + AEAD_IV }>()?;
                 head[ESP_HEADER..].copy_from_slice(&unique.to_be_bytes());
                 let (aad, len) = associated(head, high);
-                key.seal(&nonce(*salt, head), &aad[..len], text, icv.first_chunk_mut()?);
-                Some(())
+                key.seal(&nonce(key.salt, head), &aad[..len], text, icv.first_chunk_mut()?)
             }
             Self::Aead { key, salt } => {
                 let (head, text) = covered.split_first_chunk_mut::<{ ESP_HEADER + AEAD_IV }>()?;
@@ -134,10 +140,10 @@ impl Keyed {
     #[inline(always)]
     pub fn open(&self, packet: &mut [u8], icv: usize, high: Option<u32>) -> Option<()> {
         match self {
-            Self::Gcm { key, salt } => {
+            Self::Gcm(key) => {
                 let (head, rest) = packet.split_first_chunk_mut()?;
                 let ((text, tag), (aad, len)) = (rest.split_last_chunk_mut()?, associated(head, high));
-                key.open(&nonce(*salt, head), &aad[..len], text, tag).then_some(())
+                key.open(&nonce(key.salt, head), &aad[..len], text, tag).then_some(())
             }
             Self::Aead { key, salt } => {
                 let (head, text) = packet.split_first_chunk_mut()?;

@@ -7,6 +7,7 @@ mod cipher;
 mod gcm;
 pub mod ledger;
 mod null;
+mod wiped;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use stitch_shared::ipsec::Suite;
 
 use self::cipher::Keyed;
 pub use self::cipher::Sizes;
-pub use self::gcm::has_fast_gcm;
+pub use self::gcm::{has_fast_gcm, has_long_gcm};
 use self::ledger::Record;
 use crate::drop::DropReason;
 use crate::keys::Heard;
@@ -89,18 +90,17 @@ impl Outbound {
         self.sent.load(Relaxed)
     }
 
-    /// Starts loading what [`Outbound::seal`] will need.
+    /// Starts loading what [`Outbound::prefetch_for`] reads.
     #[inline(always)]
     pub fn prefetch(&self) {
-        crate::prefetch(&self.sent);
         self.cipher.prefetch();
     }
 
-    /// The same, with what more a packet of `len` needs.
+    /// Starts loading what [`Outbound::seal`] will need for a packet of `len`.
     #[inline(always)]
     pub fn prefetch_for(&self, len: usize) {
-        self.prefetch();
-        self.cipher.prefetch_rest(len);
+        crate::prefetch(&self.sent);
+        self.cipher.prefetch_for(len);
     }
 
     #[inline(always)]
@@ -187,18 +187,18 @@ impl Inbound {
         self.window.rewind(0);
     }
 
-    /// Starts loading what [`Inbound::open`] will need.
+    /// Starts loading what the next two read.
     #[inline(always)]
     pub fn prefetch(&self) {
         crate::prefetch(&self.window);
         self.cipher.prefetch();
     }
 
-    /// The same, with what more a packet of `len` needs.
+    /// Starts loading what [`Inbound::open`] will need for a packet of `len`.
     #[inline(always)]
     pub fn prefetch_for(&self, len: usize) {
-        self.prefetch();
-        self.cipher.prefetch_rest(len);
+        crate::prefetch(&self.spi);
+        self.cipher.prefetch_for(len);
     }
 
     /// Starts loading where `sequence` will be recorded. It reads the SA, which should be at hand by now.

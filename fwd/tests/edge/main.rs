@@ -7,6 +7,7 @@ mod stranger;
 #[allow(unused_imports, reason = "the simulation uses the rest")]
 mod world;
 
+mod allocation;
 mod churn;
 mod cloud;
 mod esp;

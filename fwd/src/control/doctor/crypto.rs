@@ -27,7 +27,8 @@ impl Crypto {
             finding(Status::Warn, &format!("HMAC-SHA-256 uses portable code, for lack of SHA extensions ({remedy})"))
         };
         let gcm = if self.fast_gcm {
-            finding(Status::Ok, "AES-GCM uses intel-ipsec-mb with AES-NI")
+            let long = if esp::has_long_gcm() { ", and ring with VAES for long packets" } else { "" };
+            finding(Status::Ok, &format!("AES-GCM uses intel-ipsec-mb with AES-NI{long}"))
         } else {
             let is_idle = patient.config.is_some_and(|(config, _)| config.site.is_none());
             let remedy =
