@@ -1,10 +1,11 @@
 //! What the SAFI 74 routes of another edge say, taken together. A part that is unusable or too much is left out alone.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use stitch_shared::id::{NodeId, VpnId};
+use stitch_shared::ipsec::Offer;
 use stitch_shared::state::{Inner, Peer, PeerPort, Security, Socket, TrustedPort, is_wan_address};
 use stitch_shared::state::{MAX_ALTERNATIVES, MAX_EDGE_GATEWAYS, MAX_LOCATORS, MAX_VPNS};
 
@@ -30,10 +31,14 @@ pub fn read(id: NodeId, routes: &[(SdWanNlri, &Attributes)], sas: &HashSet<(Node
     routes.first()?;
     let (mut ports, mut reach, mut gateways, mut of_node) = (Vec::new(), Reach::default(), Vec::new(), Vec::new());
     let is_ours = |sa| sas.contains(&(id, sa));
+    let mut offers = HashMap::new();
     for &(nlri, attributes) in routes {
         let sub_tlvs: Vec<_> = attributes.tunnel.iter().flat_map(|tunnel| tunnel.sdwan()).collect();
         let named = |sub_tlv: &SubTlv| if let SubTlv::AssociatedGateway(it) = sub_tlv { Some(*it) } else { None };
         gateways.extend(sub_tlvs.iter().filter_map(named));
+        if let Some((sa, offer)) = numbered_offer(&sub_tlvs).filter(|&(sa, _)| !is_ours(sa)) {
+            offers.entry(sa).or_insert(offer);
+        }
         let (mut port, trusted) = (port(nlri.port, &sub_tlvs), trusted_port(nlri.port, &sub_tlvs));
         if nlri.port == 0 {
             (reach.color, of_node) = (Some(nlri.color), sub_tlvs);
@@ -54,7 +59,16 @@ pub fn read(id: NodeId, routes: &[(SdWanNlri, &Attributes)], sas: &HashSet<(Node
     gateways.sort_by_key(|gateway| Reverse(gateway.priority));
     keep_first(&mut gateways, |gateway| gateway.gateway);
 
-    let security = security(&of_node, ports.first().map_or(Inner::None, |port| port.inner), is_ours);
+    let mut security = security(&of_node, ports.first().map_or(Inner::None, |port| port.inner), is_ours);
+    borrow(&mut security, &offers);
+    for port in &mut ports {
+        let Some(inner) = borrow(&mut port.security, &offers) else { continue };
+        port.inner = inner;
+        // The node's keys need no second tunnel.
+        if port.security == security {
+            port.security = Security::default();
+        }
+    }
     let gateways = gateways.iter().take(MAX_EDGE_GATEWAYS).map(|named| named.gateway).collect();
     Some((Peer { id, security, gateways, ports }, reach))
 }
@@ -120,4 +134,20 @@ fn security(sub_tlvs: &[SubTlv], usual: Inner, is_ours: impl Fn(u32) -> bool) ->
     keep_first(&mut sas, |&(id, _)| id);
     sas.truncate(MAX_ALTERNATIVES);
     Security { offer: read_offer(sub_tlvs), sas }
+}
+
+/// A route's keys, if its Nonce gives them an SA ID. Zero is none.
+fn numbered_offer(sub_tlvs: &[SubTlv]) -> Option<(u32, Offer)> {
+    let id = sub_tlvs.iter().find_map(|it| if let SubTlv::Nonce(nonce) = it { Some(nonce.sa_id) } else { None });
+    Some((id.filter(|&id| id != 0)?, read_offer(sub_tlvs)?))
+}
+
+/// A route with no keys of its own takes the first that it names by their SA ID (edge-discovery-04 §7.1). If it does,
+/// this gives what goes inside that SA.
+fn borrow(security: &mut Security, offers: &HashMap<u32, Offer>) -> Option<Inner> {
+    let named = security.sas.iter().find_map(|(id, inner)| Some((offers.get(id)?, *inner)));
+    let (offer, inner) = named.filter(|_| security.offer.is_none())?;
+    security.offer = Some(offer.clone());
+    security.sas.retain(|(id, _)| !offers.contains_key(id));
+    Some(inner)
 }

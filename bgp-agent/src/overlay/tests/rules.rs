@@ -178,6 +178,35 @@ fn a_simplified_sa_on_a_port_is_that_ports() {
 }
 
 #[test]
+fn a_route_may_name_the_keys_of_another_by_their_sa_id() {
+    let keys = |sa_id, rekey_counter| {
+        vec![SubTlv::Nonce(Nonce { initial_contact: false, rekey_counter, sa_id, nonce: vec![1; 16] })]
+    };
+    let naming = |id| vec![SubTlv::Encapsulation(Encapsulation::Gre { key: 0 }), SubTlv::SaIds { ids: vec![id] }];
+    let port = |id, more: Vec<_>| sdwan(TENANT, 1, id, 0, [vec![at(&format!("198.51.100.{id}:0"))], more].concat());
+    // For the node and then each port: the counter of its keys, and how many other SAs it names.
+    let seen = |world: &World| {
+        let all = [&world.peer(1).security].into_iter().chain(world.peer(1).ports.iter().map(|port| &port.security));
+        Vec::from_iter(all.map(|it| (it.offer.as_ref().map(|offer| offer.counter), it.sas.len())))
+    };
+    let mut world = World::new(Vec::new());
+    world.announce(0, sdwan(TENANT, 2, 0, 0, keys(7, 70)));
+    world.announce(0, sdwan(TENANT, 1, 0, 0, keys(5, 50)));
+    for route in [port(1, naming(5)), port(2, naming(6)), port(3, keys(6, 60)), port(4, naming(7))] {
+        world.announce(0, route);
+    }
+    assert_eq!(seen(&world), [(Some(50), 0), (None, 0), (Some(60), 0), (Some(60), 0), (None, 1)]);
+    let inside = Vec::from_iter(world.peer(1).ports.iter().map(|port| port.inner));
+    assert_eq!(inside, [Inner::Gre, Inner::Gre, Inner::None, Inner::None]);
+
+    world.announce(0, sdwan(TENANT, 1, 0, 0, naming(6)));
+    world.announce(0, port(3, keys(6, 61)));
+    assert_eq!(seen(&world), [(Some(61), 0), (None, 1), (None, 0), (Some(61), 0), (None, 1)]);
+    world.withdraw(0, port(3, Vec::new()));
+    assert_eq!(seen(&world), [(None, 1); 4]);
+}
+
+#[test]
 fn what_is_inherited_yields_to_news_and_ends_with_the_sweep() {
     let mut before = two_edges();
     [1, 2].into_iter().for_each(|node| _ = before.announce(0, client(RED, node, NET, id(node), None)));
