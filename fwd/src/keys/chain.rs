@@ -149,8 +149,13 @@ impl<K: Keys> Chain<K> {
 
     /// Takes note of what the workers have heard, and lets go of what is done with. Returns whether anything changed.
     pub fn review(&mut self, now: Nanos) -> bool {
+        self.review_by(now, K::take_heard)
+    }
+
+    /// The same for keys that other chains may have too, whose flags the caller has therefore taken.
+    pub fn review_by(&mut self, now: Nanos, was_heard: impl Fn(&K) -> bool) -> bool {
         let mut changed = false;
-        for link in self.links.iter_mut().filter(|link| link.keys.take_heard()) {
+        for link in self.links.iter_mut().filter(|link| was_heard(&link.keys)) {
             changed |= link.heard_at.replace(now).is_none();
             self.confirmed = self.confirmed.max(Some(link.generation));
             if std::mem::take(&mut link.is_doubted) {

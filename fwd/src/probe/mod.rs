@@ -49,6 +49,18 @@ pub enum Far {
     Trusted(NodeId),
 }
 
+impl Far {
+    /// The first and the last that differ from it only in their port. They may have one SA, and then neither end can
+    /// tell their probes apart by that.
+    fn siblings(self) -> [Self; 2] {
+        [0, u32::MAX].map(|port| match self {
+            Self::Tunnel(id, _) => Self::Tunnel(id, port),
+            Self::Cloud(edge, _) => Self::Cloud(edge, port),
+            other => other,
+        })
+    }
+}
+
 /// How packets leave for the other end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Course {

@@ -105,9 +105,9 @@ impl Prober {
                         None => self.close(id),
                     }
                 }
-                for path in paths {
-                    let number = (0..MAX_SESSIONS).find(|&number| !self.names.contains_key(&(far, true, number)));
-                    number.map(|number| self.open((far, true, number), path.course));
+                let taken = Vec::from_iter(self.opened_with_node(far));
+                for (path, number) in paths.into_iter().zip((0..MAX_SESSIONS).filter(|it| !taken.contains(it))) {
+                    self.open((far, true, number), path.course);
                 }
             }
             Order::Nudge(far) => self.hurry(far, |_| true),
@@ -125,12 +125,17 @@ impl Prober {
         self.names.range((far, is_ours, 0)..=(far, is_ours, u16::MAX)).map(|(_, &id)| id)
     }
 
+    /// The numbers of the sessions that this node has opened with `far` and its siblings.
+    fn opened_with_node(&self, far: Far) -> impl Iterator<Item = u16> {
+        let [first, last] = far.siblings();
+        let all = self.names.range((first, true, 0)..=(last, true, u16::MAX));
+        all.filter_map(|(&(_, is_ours, number), _)| is_ours.then_some(number))
+    }
+
     /// Whether this node has opened several sessions with that one. All paths to an edge are rivals, under any SA or none.
     fn has_rivals(&self, far: Far) -> bool {
         let (Far::Tunnel(id, _) | Far::Trusted(id)) = far else { return self.with(far, true).nth(1).is_some() };
-        let encrypted = self.names.range((Far::Tunnel(id, 0), true, 0)..=(Far::Tunnel(id, u32::MAX), true, u16::MAX));
-        let encrypted = encrypted.filter(|((_, is_ours, _), _)| *is_ours).map(|(_, &id)| id);
-        encrypted.chain(self.with(Far::Trusted(id), true)).nth(1).is_some()
+        self.opened_with_node(Far::Tunnel(id, 0)).chain(self.opened_with_node(Far::Trusted(id))).nth(1).is_some()
     }
 
     fn hurry(&mut self, far: Far, which: impl Fn(State) -> bool) {
@@ -229,7 +234,8 @@ impl Prober {
             Body::Control(control) if control.yours != 0 => control.yours,
             Body::Control(_) => self.first_contact(back, probe.session)?,
         };
-        let session = self.sessions.get_mut(&id).filter(|session| session.name.0 == back.far)?;
+        let is_its = |(far, is_ours, _): Name| far == back.far || is_ours && far.siblings() == back.far.siblings();
+        let session = self.sessions.get_mut(&id).filter(|session| is_its(session.name))?;
         match (probe.body, &mut session.watch) {
             (Body::Echo(echo), watch) => watch.as_mut()?.answer(echo, at),
             // The workers forget serial numbers after a while. A session that an old packet could still move does not.

@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use stitch_fwd::datapath::Fate;
 use stitch_fwd::drop::DropReason;
+use stitch_fwd::probe::Health;
+use stitch_shared::state::{Change, PeerPort};
 
-use crate::lab::Lab;
+use crate::lab::{Lab, describe};
 use crate::world::*;
 
 /// The SPI that node 0 or 1 sends with.
@@ -38,6 +40,26 @@ fn a_rekey_of_either_end_or_both_loses_nothing_however_late_the_news() {
         settles(&mut lab);
         assert!(spis(&mut lab).iter().all(|spi| !before.contains(spi)));
     }
+}
+
+#[test]
+fn ports_that_repeat_their_nodes_keys_are_each_probed_and_lose_nothing_in_a_rekey() {
+    let mut lab = Lab::pair("");
+    let local = lab.node(1).local.clone();
+    let mut changes = describe(&lab.configs[0], &lab.configs[1], &local);
+    let Some(Change::Peer(peer)) = changes.iter_mut().find(|it| matches!(it, Change::Peer(_))) else { panic!() };
+    peer.ports[0].security = peer.security.clone();
+    peer.ports.push(PeerPort { id: 77, ..peer.ports[0].clone() });
+    lab.node(0).learn(changes);
+    lab.muted.extend([0, 1]);
+    assert_eq!(lab.stream(2 * SECOND), 0);
+
+    lab.rekey(0);
+    assert_eq!(lab.stream(SECOND), 0);
+    lab.muted.remove(&0);
+    settles(&mut lab);
+    let paths = lab.watched(0, true).into_iter().filter_map(|it| it.watched);
+    assert_eq!(Vec::from_iter(paths.map(|(verdict, falls)| (verdict.health, falls))), [(Health::Up, 0); 2]);
 }
 
 #[test]

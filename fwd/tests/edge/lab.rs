@@ -150,7 +150,7 @@ impl Lab {
 }
 
 /// What the agent of `to` makes of the routes of `of`.
-fn describe(to: &Config, of: &Config, local: &Local) -> Vec<Change> {
+pub fn describe(to: &Config, of: &Config, local: &Local) -> Vec<Change> {
     let (id, offer) = (of.node.id, Some(local.offer.clone()));
     let Some(site) = &of.site else {
         let addresses = local.ports[WAN].addresses.iter().map(|net| net.addr()).collect();

@@ -104,8 +104,11 @@ impl SiteWriter {
     pub fn review(&mut self, keyring: &Keyring, now: Nanos, orders: &mut Vec<Order>) -> usize {
         self.unsettled.retain(|&id| {
             let Some(known) = self.peers.get_mut(&id) else { return false };
+            // A peer's ports may have one key, and then each must learn that it was heard.
+            let keys = known.tunnels.values().flat_map(|tunnel| tunnel.chain.all());
+            let heard = Vec::from_iter(keys.filter(|keys| keys.take_heard()).cloned());
             for (&slot, tunnel) in &mut known.tunnels {
-                if tunnel.chain.review(now) {
+                if tunnel.chain.review_by(now, |keys| heard.iter().any(|it| it.is(keys))) {
                     self.marked.insert(id);
                     orders.push(Order::Nudge(Far::Tunnel(id, slot)));
                 }
